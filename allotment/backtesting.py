@@ -8,9 +8,9 @@ from typing import Any
 
 from allotment.cli.files import read_samples, read_spec
 from allotment.client.bodies import encode
-from api.parsing import parse, validate
-from api.readers import Reading, ReadOptions
-from api.schemas.specs import SpecBody
+from api.formats.parsing import parse, validate
+from api.formats.readers import Reading, ReadOptions
+from api.formats.schemas.specs import SpecBody
 from service.backtest import run_backtest
 from service.backtest.logs import draw_preview
 from service.core.errors import AllotmentError, Invalid

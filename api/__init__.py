@@ -1,1 +1,1 @@
-"""The HTTP interface."""
+"""The HTTP interface. `server` runs workers, `app` builds one, and `gate` sees every call first."""

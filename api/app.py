@@ -13,13 +13,14 @@ from fastapi import FastAPI
 from fastapi_offline import FastAPIOffline
 from starlette.types import ASGIApp
 
-from api import openapi, page, problems
-from api.access import Access
+from api import page
 from api.gate import Gate
+from api.http import openapi, problems
+from api.http.access import Access
+from api.process.settings import settings_from
 from api.routes import allocators, decisions, operations, pricing, training
 from api.services import Services
-from api.settings import settings_from
-from service.processes import when_parent_dies
+from service.jobs.processes import when_parent_dies
 from storage import durability
 from storage.connection import Connection
 

@@ -7,13 +7,13 @@ import time
 from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from api import metrics, problems
-from api.access import Access, Headers
-from api.one_packet import BODY_FOLLOWS
+from api.http import metrics, problems
+from api.http.access import Access, Headers
+from api.http.one_packet import BODY_FOLLOWS
+from api.http.wire import body_too_large, encode
 from api.routes.common import NAME_PATTERN
 from api.routes.decisions import decide_one
 from api.services import Services
-from api.wire import body_too_large, encode
 
 _DECIDE = re.compile(rf"/v1/allocators/({NAME_PATTERN})/decide")
 _JSON = (b"content-type", b"application/json")

@@ -15,10 +15,10 @@ import uvicorn
 from uvicorn.config import STARTUP_FAILURE
 from uvicorn.supervisors import Multiprocess
 
-from api.logs import log_config
-from api.one_packet import OnePacketProtocol
-from api.scratch_folder import scratch_folder
-from api.settings import Settings, settings_from, variable_of
+from api.http.one_packet import OnePacketProtocol
+from api.process.logs import log_config
+from api.process.scratch_folder import scratch_folder
+from api.process.settings import Settings, settings_from, variable_of
 from service.core.errors import Invalid, Unavailable
 from storage.embedded import EmbeddedError, embedded_server
 

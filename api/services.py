@@ -4,16 +4,21 @@ from typing import Annotated
 
 from fastapi import Depends, Request
 
-from api import metrics
-from api.decoding import RequestDecoder
-from api.settings import Settings
-from service.catalogue import Catalogue
-from service.grouping import Decider
-from service.processes import Children
-from service.training import Trainer
+from api.formats.decoding import RequestDecoder
+from api.http import metrics
+from api.process.settings import Settings
+from service.allocators.catalogue import Catalogue
+from service.deciding.queue import Decider
+from service.jobs.processes import Children
+from service.jobs.training import Trainer
 from storage.connection import Connection
 
-_NEEDED_BY_CHILDREN = ("api.readers", "service.training", "service.algorithms.resolve", "scipy.optimize")
+_NEEDED_BY_CHILDREN = (
+    "api.formats.readers",
+    "service.jobs.training",
+    "service.black_boxes.resolve",
+    "scipy.optimize",
+)
 
 
 class Services:

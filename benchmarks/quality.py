@@ -13,7 +13,7 @@ from statistics import mean
 from msgspec.structs import replace
 
 from allotment.cli.files import read_samples, read_spec
-from api.readers import ReadOptions
+from api.formats.readers import ReadOptions
 from service.backtest import run_backtest
 from service.backtest.modes import spec_for, why_too_slow
 from service.backtest.rivals import RIVALS

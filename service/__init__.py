@@ -1,1 +1,1 @@
-"""Use cases (train, decide, settle) over a pure NumPy method."""
+"""What the service does. The upper folders work through Redis; from `backtest` down it is pure NumPy."""

@@ -5,8 +5,8 @@ from decimal import Decimal, InvalidOperation
 from typing import Any, get_args
 
 from allotment.cli import Subparsers, exits, files, output, remote
-from api.readers import format_of_file
-from api.readers.budgets import read_budgets
+from api.formats.readers import format_of_file
+from api.formats.readers.budgets import read_budgets
 from service.core.errors import Invalid
 from service.core.spec import Mode, OnExhaustion, Problem
 

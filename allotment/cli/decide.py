@@ -12,11 +12,11 @@ import msgspec
 
 from allotment.cli import Subparsers, exits, files, output, remote
 from allotment.client import BATCH_BYTES, BATCH_SIZE, ApiError, Client, Decision
-from api.parsing import parse_json
-from api.readers import ReadOptions, format_of_file
-from api.readers.detection import starts_json_lines
-from api.readers.json_items import Document, ndjson_items, piped_items
-from api.readers.source import Source
+from api.formats.parsing import parse_json
+from api.formats.readers import ReadOptions, format_of_file
+from api.formats.readers.detection import starts_json_lines
+from api.formats.readers.json_items import Document, ndjson_items, piped_items
+from api.formats.readers.source import Source
 from service.core.errors import Invalid
 from service.core.limits import Limits
 from service.core.request import Request

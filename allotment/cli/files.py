@@ -10,10 +10,10 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, cast, get_args
 
-from api.parsing import parse_json, validate
-from api.readers import Reading, ReadOptions, format_of_file
-from api.readers.source import Source
-from api.schemas.specs import SpecBody
+from api.formats.parsing import parse_json, validate
+from api.formats.readers import Reading, ReadOptions, format_of_file
+from api.formats.readers.source import Source
+from api.formats.schemas.specs import SpecBody
 from service.core.errors import AllotmentError
 from service.core.limits import Limits
 from service.core.request import Sample

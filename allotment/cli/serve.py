@@ -9,7 +9,7 @@ from allotment.cli import Subparsers, exits
 def register(subparsers: Subparsers) -> None:
     # The arrays are small, and BLAS threads would fight the workers. NumPy reads this as it loads.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    from api.settings import SECRET, Settings
+    from api.process.settings import SECRET, Settings
 
     parser = subparsers.add_parser(
         "serve",

@@ -17,8 +17,8 @@ from allotment.cli import Subparsers, exits, files, output, remote
 from allotment.client import ApiError, Client
 from allotment.client.bodies import Format
 from allotment.client.replies import Training, TrainingReport
-from api.readers import ReadOptions, format_of_file
-from api.readers.detection import has_samples_key
+from api.formats.readers import ReadOptions, format_of_file
+from api.formats.readers.detection import has_samples_key
 from service.core.errors import Invalid
 
 _FIRST_POLL_SECONDS, _LONGEST_POLL_SECONDS = 0.05, 0.5

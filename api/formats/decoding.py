@@ -9,9 +9,9 @@ from typing import Annotated, Any
 import msgspec
 from msgspec import Meta
 
-from api.parsing import check_list_length, parse
-from api.schemas.fields import LARGEST_INTEGER
-from api.schemas.requests import BatchBody, RequestBody, SampleBody
+from api.formats.parsing import check_list_length, parse
+from api.formats.schemas.fields import LARGEST_INTEGER
+from api.formats.schemas.requests import BatchBody, RequestBody, SampleBody
 from service.core.amounts import FLOAT_EXACT_BELOW, MAX_AMOUNT
 from service.core.limits import Limits
 from service.core.request import Option, Request, Sample

@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
-from api.schemas.fields import TOO_LARGE
+from api.formats.schemas.fields import TOO_LARGE
 from service.core.errors import AllotmentError, Invalid, TooLarge, quoted
 from service.core.limits import Limits
 

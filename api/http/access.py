@@ -7,8 +7,8 @@ from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from hashlib import sha256
 
-from api.problems import Forbidden, Unauthorized
-from api.settings import Settings
+from api.http.problems import Forbidden, Unauthorized
+from api.process.settings import Settings
 from service.core.errors import quoted
 
 Headers = Mapping[bytes, bytes]

@@ -8,8 +8,8 @@ from fastapi import FastAPI
 from pydantic import BaseModel
 from pydantic.json_schema import models_json_schema
 
-from api import problems
-from api.schemas.replies import ProblemReply
+from api.formats.schemas.replies import ProblemReply
+from api.http import problems
 
 _REFERENCE = "#/components/schemas/{model}"
 _MEANINGS = {

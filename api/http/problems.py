@@ -10,10 +10,10 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 from starlette.routing import Match
 
-from api.parsing import described
-from api.wire import encode
+from api.formats.parsing import described
+from api.http.wire import encode
+from service.allocators.refusals import EXPECTED, public
 from service.core.errors import AllotmentError, Conflict, Invalid, NotFound, TooLarge, Unavailable
-from service.refusals import EXPECTED, public
 
 MEDIA_TYPE = "application/problem+json"
 

@@ -9,10 +9,10 @@ import msgspec
 from starlette.requests import Request
 from starlette.responses import Response
 
-from api.parsing import Model, parse
+from api.formats.parsing import Model, parse
 from service.core.errors import Invalid, TooLarge
 from service.core.limits import Limits
-from service.threads import in_thread_if
+from service.core.threads import in_thread_if
 
 # Parsing more than this would hold up the event loop.
 LONG_BODY_BYTES = 512 * 1024

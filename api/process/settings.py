@@ -7,7 +7,7 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, field_validator
 
-from api.parsing import described
+from api.formats.parsing import described
 from service.core.errors import Invalid
 from service.core.limits import Limits
 from storage.clients import RedisAddress

@@ -4,15 +4,16 @@ from typing import Annotated
 
 from fastapi import Query, Request, Response
 
-from api.openapi import body
+from api.formats.schemas.replies import AllocatorList, AllocatorReply, ResourcesReply
+from api.formats.schemas.requests import PeriodBody
+from api.formats.schemas.specs import PatchBody, SpecBody
+from api.http.openapi import body
+from api.http.wire import read_model, reply
 from api.routes.common import Name, allocator_router
-from api.schemas.replies import AllocatorList, AllocatorReply, ResourcesReply
-from api.schemas.requests import PeriodBody
-from api.schemas.specs import PatchBody, SpecBody
 from api.services import Wired
-from api.wire import read_model, reply
-from service import lifecycle, status
-from service.threads import MANY_RESOURCES, in_thread_if
+from service.allocators import lifecycle
+from service.core.threads import MANY_RESOURCES, in_thread_if
+from service.reporting import status
 
 router = allocator_router("Allocators")
 

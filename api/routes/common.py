@@ -4,7 +4,7 @@ from typing import Annotated
 
 from fastapi import APIRouter, Path
 
-from api.openapi import refusals
+from api.http.openapi import refusals
 
 NAME_PATTERN = "[A-Za-z0-9._-]{1,64}"
 

@@ -6,18 +6,19 @@ from typing import Annotated
 from fastapi import Query, Request, Response
 from starlette.convertors import PathConvertor, register_url_convertor
 
-from api import metrics, problems, streaming
-from api.openapi import FILE, body
+from api.formats.schemas.fields import LARGEST_INTEGER
+from api.formats.schemas.replies import BatchReply, DecisionReply, RecordedReply, ReleaseReply, SettleReply
+from api.formats.schemas.requests import BatchBody, ReleaseBody, RequestBody, SettleBody
+from api.http import metrics, problems
+from api.http.openapi import FILE, body
+from api.http.wire import LONG_BODY_BYTES, is_gzipped, read_body, read_model, reply
+from api.routes import streaming
 from api.routes.common import Name, allocator_router
-from api.schemas.fields import LARGEST_INTEGER
-from api.schemas.replies import BatchReply, DecisionReply, RecordedReply, ReleaseReply, SettleReply
-from api.schemas.requests import BatchBody, ReleaseBody, RequestBody, SettleBody
 from api.services import Services, Wired
-from api.wire import LONG_BODY_BYTES, is_gzipped, read_body, read_model, reply
-from service import settling
-from service.catalogue import trained
-from service.decisions import Decision
-from service.threads import in_thread_if
+from service.allocators.catalogue import trained
+from service.core.threads import in_thread_if
+from service.deciding import settling
+from service.deciding.decisions import Decision
 
 router = allocator_router("Decisions")
 

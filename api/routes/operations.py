@@ -6,12 +6,12 @@ from contextlib import suppress
 from fastapi import APIRouter, Response
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 
-from api import metrics
-from api.openapi import refusals
-from api.schemas.replies import HealthReply, ReadinessReply
+from api.formats.schemas.replies import HealthReply, ReadinessReply
+from api.http import metrics
+from api.http.openapi import refusals
+from api.http.wire import reply
 from api.services import Wired
-from api.wire import reply
-from service import status
+from service.reporting import status
 from storage import durability
 from storage.errors import StorageError
 

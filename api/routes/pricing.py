@@ -2,15 +2,16 @@
 
 from fastapi import Request, Response
 
-from api import metrics
-from api.openapi import body
+from api.formats.schemas.replies import PurchaseReply, QueryReply, QuoteReply
+from api.formats.schemas.requests import AnswerBody, PurchaseBody, QuoteBody, SurveyBody
+from api.http import metrics
+from api.http.openapi import body
+from api.http.wire import read_model, reply
 from api.routes.common import Name, allocator_router
-from api.schemas.replies import PurchaseReply, QueryReply, QuoteReply
-from api.schemas.requests import AnswerBody, PurchaseBody, QuoteBody, SurveyBody
 from api.services import Wired
-from api.wire import read_model, reply
-from service import quotes, surveys
 from service.core.errors import Invalid, TooLarge
+from service.deciding import quotes
+from service.jobs import surveys
 
 router = allocator_router("Posted prices")
 

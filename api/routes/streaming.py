@@ -15,16 +15,16 @@ from starlette.requests import Request as Call
 from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
-from api import metrics, problems
+from api.http import metrics, problems
+from api.http.wire import LONG_BODY_BYTES, inflated
 from api.services import Services
-from api.wire import LONG_BODY_BYTES, inflated
+from service.allocators.refusals import EXPECTED, public
 from service.core.errors import AllotmentError, Invalid, TooLarge
 from service.core.request import Request, check_requests
 from service.core.spec import Spec
-from service.decisions import Decision, Verdict
-from service.grouping import GROUP_REQUESTS
-from service.refusals import EXPECTED, public
-from service.threads import in_thread_if
+from service.core.threads import in_thread_if
+from service.deciding.decisions import Decision, Verdict
+from service.deciding.queue import GROUP_REQUESTS
 
 MEDIA_TYPE = "application/x-ndjson"
 _BACKLOG_IN_MEMORY_BYTES = 2**20

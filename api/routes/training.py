@@ -5,22 +5,23 @@ from typing import Annotated, Any
 
 from fastapi import Header, Query, Request, Response
 
-from api import problems, uploads
-from api.openapi import FILE, body, refusals
-from api.readers import ReadOptions
+from api.formats.readers import ReadOptions
+from api.formats.schemas.backtests import BacktestReply
+from api.formats.schemas.fields import LARGEST_INTEGER
+from api.formats.schemas.replies import HistoryReply, TrainingJob, TrainingReport
+from api.formats.schemas.requests import BacktestBody, SamplesBody
+from api.http import problems
+from api.http.openapi import FILE, body, refusals
+from api.http.wire import reply
+from api.routes import uploads
 from api.routes.common import Name, allocator_router
-from api.schemas.backtests import BacktestReply
-from api.schemas.fields import LARGEST_INTEGER
-from api.schemas.replies import HistoryReply, TrainingJob, TrainingReport
-from api.schemas.requests import BacktestBody, SamplesBody
 from api.services import Wired
-from api.wire import reply
-from service import backtesting
-from service.catalogue import trained
+from service.allocators.catalogue import trained
 from service.core.errors import Invalid
-from service.history import history_page
-from service.processes import Scratch
-from service.training import Job
+from service.jobs import backtesting
+from service.jobs.processes import Scratch
+from service.jobs.training import Job
+from service.reporting.history import history_page
 
 router = allocator_router("Training")
 

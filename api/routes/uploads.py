@@ -5,14 +5,14 @@ from functools import partial
 
 from starlette.requests import Request
 
-from api.parsing import validate
-from api.problems import UnsupportedBody
-from api.readers import Format, Reading, ReadOptions, charset_of_media_type, format_of_media_type
-from api.wire import is_gzipped, limited
+from api.formats.parsing import validate
+from api.formats.readers import Format, Reading, ReadOptions, charset_of_media_type, format_of_media_type
+from api.http.problems import UnsupportedBody
+from api.http.wire import is_gzipped, limited
 from service.core.errors import Invalid, Unavailable
 from service.core.limits import Limits
-from service.processes import Scratch
-from service.sources import Upload
+from service.jobs.processes import Scratch
+from service.jobs.sources import Upload
 
 # What curl and others send when nobody named a type.
 _UNNAMED = ("", "application/x-www-form-urlencoded")

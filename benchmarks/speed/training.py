@@ -14,17 +14,17 @@ from typing import Any
 import msgspec
 import psutil
 
-from api.parsing import validate
-from api.readers import Reading
-from api.schemas.specs import SpecBody
+from api.formats.parsing import validate
+from api.formats.readers import Reading
+from api.formats.schemas.specs import SpecBody
 from benchmarks.speed import traffic
 from benchmarks.speed.figures import Figure, ratios
 from benchmarks.speed.rig import Rig, Server, create, finish_load, start_load, train
-from service.algorithms import lp
-from service.archive import SERVING
+from service.allocators.archive import SERVING
 from service.core.limits import Limits
 from service.core.samples import gather_samples
 from service.method.algorithm1_simulate import simulate
+from service.solvers import lp
 from storage.codec import Manifest
 from storage.keys import keys_of
 

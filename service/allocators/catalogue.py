@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 import msgspec
 
-from service.archive import SERVING
+from service.allocators.archive import SERVING
 from service.core.errors import Conflict
 from service.core.spec import Spec
 from service.method.policy import Policy

@@ -6,14 +6,14 @@ from typing import Any
 import msgspec
 from msgspec.structs import asdict, replace
 
-from service.algorithms import black_box
-from service.catalogue import Allocator, Catalogue
+from service.allocators.catalogue import Allocator, Catalogue
+from service.black_boxes import black_box
 from service.core.amounts import to_billionths
 from service.core.defaults import check_consistent
 from service.core.errors import Conflict, TooLarge
 from service.core.limits import Limits
 from service.core.spec import Resource, Spec
-from service.threads import MANY_RESOURCES, in_thread_if
+from service.core.threads import MANY_RESOURCES, in_thread_if
 from storage import allocators
 
 

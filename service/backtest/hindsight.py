@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from service.algorithms import lp
-from service.algorithms.dual import Dual
 from service.core.arrays import Floats
 from service.core.batch import Batch
 from service.core.spec import Problem
+from service.solvers import lp
+from service.solvers.dual import Dual
 
 EXACT_UP_TO_OPTIONS = 35_000
 EXACT_WITHIN_SECONDS = 10.0

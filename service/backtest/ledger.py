@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
-from service.algorithms.protocol import Progress
+from service.black_boxes.protocol import Progress
 from service.core.amounts import BILLION, to_billionths
 from service.core.arrays import Floats
 from service.core.batch import flatten

@@ -1,6 +1,6 @@
 """The service's own modes, as a backtest runs them."""
 
-from service.algorithms import black_box
+from service.black_boxes import black_box
 from service.core.batch import Batch
 from service.core.defaults import make_spec
 from service.core.spec import Mode, Spec

@@ -105,7 +105,7 @@ class Backtest:
     warnings: list[str]
 
     def summary(self) -> dict[str, Any]:
-        """Plain JSON data, in the shape of `api.schemas.backtests.BacktestReply`."""
+        """Plain JSON data, in the shape of `api.formats.schemas.backtests.BacktestReply`."""
         comparable = self.optimum if self.optimum > 0 and not self.infeasible else None
         return {
             "problem": self.spec.problem,

@@ -6,14 +6,14 @@ from typing import TypeVar, get_args
 
 from msgspec.structs import replace
 
-from service.algorithms import black_box
-from service.algorithms.protocol import Progress
 from service.backtest.hindsight import hindsight
 from service.backtest.ledger import Ledger, play
 from service.backtest.logs import Log
 from service.backtest.modes import spec_for, why_too_slow
 from service.backtest.results import Backtest, Result
 from service.backtest.rivals import RIVALS, Rival, Study
+from service.black_boxes import black_box
+from service.black_boxes.protocol import Progress
 from service.core.arrays import Ints
 from service.core.batch import Batch
 from service.core.errors import AllotmentError, Invalid, quoted

@@ -4,7 +4,7 @@ from functools import cache
 from importlib import import_module
 from typing import cast
 
-from service.algorithms.protocol import BlackBox
+from service.black_boxes.protocol import BlackBox
 from service.core.spec import Algorithm
 
 

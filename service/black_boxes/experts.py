@@ -10,14 +10,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from service.algorithms.in_order import cost_within, decide_in_order
-from service.algorithms.protocol import Progress, Run, Scores, Setup
-from service.algorithms.running_use import RunningUse
+from service.black_boxes.in_order import cost_within, decide_in_order
+from service.black_boxes.protocol import Progress, Run, Scores, Setup
 from service.core.arrays import Arrays, Floats, Ints, Keys, padded
 from service.core.batch import Batch
 from service.core.coins import option_uniform, uniform
 from service.core.errors import Invalid
 from service.core.spec import Spec
+from service.solvers.running_use import RunningUse
 
 SLOW = False
 # The appendix's c1, which it leaves open: a load of M multiplies a weight by 1 + c1 epsilon.

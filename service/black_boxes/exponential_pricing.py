@@ -9,14 +9,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from service.algorithms.in_order import cost_within, decide_in_order
-from service.algorithms.protocol import Progress, Run, Scores, Setup
-from service.algorithms.running_use import RunningUse
-from service.algorithms.suitability import require_allocation
+from service.black_boxes.in_order import cost_within, decide_in_order
+from service.black_boxes.protocol import Progress, Run, Scores, Setup
+from service.black_boxes.suitability import require_allocation
 from service.core.arrays import Arrays, Floats, Ints, Keys, padded
 from service.core.batch import Batch
 from service.core.errors import Invalid, quoted
 from service.core.spec import Spec
+from service.solvers.running_use import RunningUse
 
 SLOW = False
 # Opening prices cost at most this share of epsilon times the estimate, so a low one wastes little budget.

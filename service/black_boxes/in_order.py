@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from service.algorithms.protocol import Progress
+from service.black_boxes.protocol import Progress
 from service.core.arrays import Floats, Ints
 from service.core.batch import NO_OPTION, Batch
 

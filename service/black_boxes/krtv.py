@@ -8,16 +8,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from service.algorithms.in_order import decide_in_order
-from service.algorithms.protocol import Progress, Run, Scores, Setup
-from service.algorithms.running_use import RunningUse
-from service.algorithms.sifting import solve_near
-from service.algorithms.suitability import require_allocation
+from service.black_boxes.in_order import decide_in_order
+from service.black_boxes.protocol import Progress, Run, Scores, Setup
+from service.black_boxes.suitability import require_allocation
 from service.core.arrays import Arrays, Floats, Ints, Keys, padded
 from service.core.batch import LARGEST_VALUE, NO_T, Batch, concatenate
 from service.core.coins import REQUEST_COIN, option_uniform, uniform
 from service.core.errors import Invalid
 from service.core.spec import Spec
+from service.solvers.running_use import RunningUse
+from service.solvers.sifting import solve_near
 
 SLOW = True
 # Training solves one LP a sample, over all the samples before it.

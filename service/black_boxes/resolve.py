@@ -9,15 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from service.algorithms.dual import MAX_STEPS, Dual
-from service.algorithms.fixed_point import Window, capacity, decide_together, too_large
-from service.algorithms.protocol import Progress, Run, Scores, Setup
-from service.algorithms.running_use import RunningUse
-from service.algorithms.smoothing import SMOOTHING, appeal
+from service.black_boxes.protocol import Progress, Run, Scores, Setup
 from service.core.arrays import Arrays, Floats, Ints, Keys, padded
 from service.core.batch import NO_OPTION, Batch
 from service.core.coins import option_uniform
 from service.core.spec import Problem, Spec
+from service.solvers.dual import MAX_STEPS, Dual
+from service.solvers.fixed_point import Window, capacity, decide_together, too_large
+from service.solvers.running_use import RunningUse
+from service.solvers.smoothing import SMOOTHING, appeal
 
 SLOW = False
 

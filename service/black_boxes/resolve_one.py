@@ -7,12 +7,12 @@ ranking of `Checkpoints.scores`.
 from bisect import bisect_right
 from math import log
 
-from service.algorithms.protocol import Histories
-from service.algorithms.resolve import Checkpoints
-from service.algorithms.smoothing import SMOOTHING
+from service.black_boxes.protocol import Histories
+from service.black_boxes.resolve import Checkpoints
 from service.core.batch import LARGEST_VALUE
 from service.core.coins import FIRST_OPTION_COIN, REQUEST_COIN, one_uniform
 from service.core.request import Option
+from service.solvers.smoothing import SMOOTHING
 
 
 class OneByOne:

@@ -3,16 +3,16 @@
 from collections.abc import Container, Sequence
 from functools import partial
 
-from service.catalogue import Allocator, Catalogue
+from service.allocators.catalogue import Allocator, Catalogue
 from service.core.batch import flatten
 from service.core.coins import request_keys
 from service.core.request import Request, repeats_an_option_id
-from service.decisions import Decision, Verdict, verdicts_on
-from service.explanations import explain
+from service.core.threads import in_thread_if
+from service.deciding.decisions import Decision, Verdict, verdicts_on
+from service.deciding.explanations import explain
+from service.deciding.proposals import Offer, offer_many, offer_one
+from service.deciding.views import read_balances, view_of
 from service.method.policy import Policy
-from service.proposals import Offer, offer_many, offer_one
-from service.threads import in_thread_if
-from service.views import read_balances, view_of
 from storage import ledger
 from storage.connection import Connection
 from storage.errors import Refused

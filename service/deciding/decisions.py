@@ -10,7 +10,7 @@ from msgspec import UNSET, UnsetType
 from service.core.amounts import Amount, from_billionths, rounded
 from service.core.errors import AllotmentError, Conflict, quoted
 from service.core.spec import Spec
-from service.proposals import Offer, fingerprint
+from service.deciding.proposals import Offer, fingerprint
 from storage import layout
 from storage.ledger import Outcome
 

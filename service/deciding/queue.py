@@ -8,14 +8,14 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 
-from service.algorithms import black_box
-from service.catalogue import Allocator, Catalogue, trained
+from service.allocators.catalogue import Allocator, Catalogue, trained
+from service.black_boxes import black_box
 from service.core.errors import AllotmentError, Unavailable
 from service.core.request import Request, check_requests
 from service.core.spec import Spec
-from service.deciding import Unsuited, decide
-from service.decisions import Verdict
-from service.proposals import Nonces
+from service.deciding.decide import Unsuited, decide
+from service.deciding.decisions import Verdict
+from service.deciding.proposals import Nonces
 from storage.errors import Stale, StorageError
 
 # Together these bound the time for which one script holds Redis, and one ranking the event loop.

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from msgspec.structs import asdict
 
-from service.catalogue import Allocator, Catalogue
+from service.allocators.catalogue import Allocator, Catalogue
 from service.core.amounts import BILLION, MAX_AMOUNT, Amount, to_billionths
 from service.core.arrays import Floats, padded
 from service.core.batch import NO_T
@@ -15,13 +15,13 @@ from service.core.errors import AllotmentError, Conflict
 from service.core.request import Option, Request
 from service.core.spec import Spec
 from service.core.view import LedgerView
-from service.deciding import commit
-from service.decisions import id_conflict
-from service.explanations import finite
+from service.deciding.decide import commit
+from service.deciding.decisions import id_conflict
+from service.deciding.explanations import finite
+from service.deciding.proposals import offer_one
+from service.deciding.settling import indexed
+from service.deciding.views import present_progress, read_balances, view_of
 from service.method.policy import Policy
-from service.proposals import offer_one
-from service.settling import indexed
-from service.views import present_progress, read_balances, view_of
 from storage import ledger, quotes
 from storage.ledger import Balances
 

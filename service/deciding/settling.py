@@ -5,12 +5,12 @@ from typing import Any
 
 from msgspec.structs import asdict
 
-from service.catalogue import Allocator, Catalogue
+from service.allocators.catalogue import Allocator, Catalogue
 from service.core.amounts import Amount, to_billionths
 from service.core.errors import Conflict
 from service.core.request import unknown_resource
 from service.core.spec import Spec
-from service.decisions import named, recorded
+from service.deciding.decisions import named, recorded
 from storage import layout, ledger
 
 

@@ -1,6 +1,6 @@
 """The ledger as the method sees it."""
 
-from service.catalogue import Allocator
+from service.allocators.catalogue import Allocator
 from service.core.arrays import Ints
 from service.core.spec import Spec
 from service.core.view import LedgerView

@@ -3,12 +3,12 @@
 from functools import partial
 from typing import Any
 
-from service.algorithms.protocol import Progress
-from service.catalogue import Catalogue
+from service.allocators.catalogue import Catalogue
+from service.black_boxes.protocol import Progress
 from service.core.errors import Invalid
 from service.core.spec import Spec
-from service.processes import Children, Scratch
-from service.sources import Stored, Upload, download_samples
+from service.jobs.processes import Children, Scratch
+from service.jobs.sources import Stored, Upload, download_samples
 
 
 async def backtest(catalogue: Catalogue, children: Children, name: str, live: Upload) -> dict[str, Any]:

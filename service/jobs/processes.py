@@ -15,7 +15,7 @@ from multiprocessing import reduction
 from multiprocessing.connection import Connection
 from typing import Any, BinaryIO, TypeVar, cast
 
-from service.algorithms.protocol import Progress
+from service.black_boxes.protocol import Progress
 from service.core.errors import AllotmentError, Unavailable
 
 Result = TypeVar("Result")

@@ -4,14 +4,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import BinaryIO, Protocol
 
-from service.algorithms.protocol import Progress
-from service.archive import ARCHIVE, STATED_PROGRESS, read_samples
-from service.catalogue import Allocator, Catalogue
+from service.allocators.archive import ARCHIVE, STATED_PROGRESS, read_samples
+from service.allocators.catalogue import Allocator, Catalogue
+from service.black_boxes.protocol import Progress
 from service.core.errors import Conflict
 from service.core.request import Sample
 from service.core.samples import Samples, gather_samples
 from service.core.spec import Spec
-from service.processes import Scratch
+from service.jobs.processes import Scratch
 from storage.codec import Manifest
 
 

@@ -9,18 +9,18 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from service.archive import write_policy
-from service.catalogue import Allocator, Catalogue
+from service.allocators.archive import write_policy
+from service.allocators.catalogue import Allocator, Catalogue
 from service.core.amounts import BILLION, Amount
 from service.core.arrays import Floats, Ints, starts_of
 from service.core.batch import NO_T, Batch
 from service.core.errors import Conflict, Invalid, quoted
 from service.core.spec import Spec
+from service.deciding.quotes import by_name
+from service.deciding.settling import indexed
+from service.jobs.processes import Scratch
+from service.jobs.training import publish
 from service.method import survey as method
-from service.processes import Scratch
-from service.quotes import by_name
-from service.settling import indexed
-from service.training import publish
 from storage import layout, policies
 from storage.allocators import new_token
 from storage.surveys import State, Survey, Tally

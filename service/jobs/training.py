@@ -11,16 +11,16 @@ from typing import Any
 
 import msgspec
 
-from service.algorithms.protocol import Progress
-from service.archive import write_policy
-from service.catalogue import Allocator, Catalogue
+from service.allocators.archive import write_policy
+from service.allocators.catalogue import Allocator, Catalogue
+from service.allocators.refusals import EXPECTED, public
+from service.black_boxes.protocol import Progress
 from service.core import errors
 from service.core.errors import AllotmentError, Invalid, Unavailable
 from service.core.spec import Spec
+from service.jobs.processes import Children, Scratch
+from service.jobs.sources import Stored, Upload, download_samples
 from service.method.training import train
-from service.processes import Children, Scratch
-from service.refusals import EXPECTED, public
-from service.sources import Stored, Upload, download_samples
 from storage import jobs, policies
 from storage.allocators import new_token
 from storage.codec import Manifest

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from service.algorithms import black_box
-from service.algorithms.protocol import Progress, Run, Setup
+from service.black_boxes import black_box
+from service.black_boxes.protocol import Progress, Run, Setup
 from service.core.arrays import Floats, Ints, Keys
 from service.core.batch import Batch
 from service.core.spec import Spec

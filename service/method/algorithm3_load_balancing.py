@@ -5,10 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from service.algorithms import experts, lp
-from service.algorithms.protocol import Progress, Run, Setup
+from service.black_boxes import experts
+from service.black_boxes.protocol import Progress, Run, Setup
 from service.core.arrays import Keys
 from service.core.batch import Batch
+from service.solvers import lp
 
 # Bounds the estimator's LP to seconds. A larger first half is judged by a prefix, itself a random sample.
 ESTIMATOR_USES = 100_000

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from service import pacing
-from service.algorithms import black_box
-from service.algorithms.resolve_one import OneByOne
+from service.black_boxes import black_box
+from service.black_boxes.resolve_one import OneByOne
 from service.core.arrays import Arrays, Floats, Ints, Keys, padded
 from service.core.batch import Batch
 from service.core.coins import one_key

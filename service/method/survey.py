@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from service.algorithms.exponential_pricing import PriceRule, posted, record
-from service.algorithms.protocol import Setup
+from service.black_boxes.exponential_pricing import PriceRule, posted, record
+from service.black_boxes.protocol import Setup
 from service.core.arrays import Floats, Ints
 from service.core.batch import NO_OPTION, Batch
 from service.core.errors import Invalid

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from service import pacing
-from service.algorithms.protocol import Progress
+from service.black_boxes.protocol import Progress
 from service.core.arrays import Arrays
 from service.core.batch import NO_OPTION, Batch
 from service.core.samples import with_progress

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from service.algorithms.dual import Dual
 from service.core.arrays import Floats, Ints, take_rows
 from service.core.batch import NO_OPTION
 from service.core.errors import quoted
 from service.method.algorithm1_simulate import Simulation, largest_use
+from service.solvers.dual import Dual
 
 NAMED_AT_MOST = 5
 # `stop` is early if it comes before this share of the requests, and likely from this chance on.

@@ -1,6 +1,6 @@
 """Paced mode: prices that respond to the ledger and to progress through the period. See docs/pacing.md."""
 
-from service.algorithms.protocol import Run, Setup
+from service.black_boxes.protocol import Run, Setup
 from service.core.arrays import Arrays
 from service.core.batch import Batch
 from service.core.spec import Spec

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from service.algorithms.protocol import Setup
+from service.black_boxes.protocol import Setup
 from service.core.arrays import Arrays, Floats, Ints, padded
 from service.core.spec import Spec
 from service.pacing.pacer import Pricing

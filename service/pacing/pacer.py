@@ -5,14 +5,14 @@ from typing import Protocol
 
 import numpy as np
 
-from service.algorithms.fixed_point import Flags, Window, capacity, decide_together, too_large
-from service.algorithms.protocol import Scores
-from service.algorithms.smoothing import appeal
+from service.black_boxes.protocol import Scores
 from service.core.arrays import Floats, Ints, Keys
 from service.core.batch import NO_OPTION, NO_T, Batch
 from service.core.coins import gumbel, option_uniform
 from service.core.spec import Spec
 from service.core.view import LedgerView
+from service.solvers.fixed_point import Flags, Window, capacity, decide_together, too_large
+from service.solvers.smoothing import appeal
 
 # The noise on a job's cost, as a share of it. It keeps workers with one view from all picking one machine.
 JOB_NOISE = 0.005

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from service.algorithms.protocol import Setup
-from service.algorithms.resolve import chunks, price_samples
+from service.black_boxes.protocol import Setup
+from service.black_boxes.resolve import chunks, price_samples
 from service.core.arrays import Floats, Ints
 from service.core.batch import Batch
 

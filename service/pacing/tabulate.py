@@ -3,14 +3,14 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from service.algorithms.fixed_point import too_large
-from service.algorithms.protocol import Setup
-from service.algorithms.resolve import chunks
-from service.algorithms.smoothing import appeal, highest
+from service.black_boxes.protocol import Setup
+from service.black_boxes.resolve import chunks
 from service.core.arrays import Arrays, Floats
 from service.core.batch import Batch
 from service.pacing.demand import Steps, demand_steps
 from service.pacing.plan import NO_UNIT, Plan, stage_of, still_to_come
+from service.solvers.fixed_point import too_large
+from service.solvers.smoothing import appeal, highest
 
 Singles = NDArray[np.float32]
 

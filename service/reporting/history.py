@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from service.archive import ARCHIVE
-from service.catalogue import Allocator, Catalogue
+from service.allocators.archive import ARCHIVE
+from service.allocators.catalogue import Allocator, Catalogue
 from service.core.arrays import Ints
 from service.core.batch import NO_OPTION, NO_T, Batch
-from service.explanations import prices_faced
+from service.deciding.explanations import prices_faced
 from storage.policies import StoredPolicy
 
 

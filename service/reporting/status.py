@@ -10,14 +10,14 @@ import msgspec
 import numpy as np
 from msgspec.structs import asdict
 
-from service.catalogue import Allocator, Catalogue
+from service.allocators.catalogue import Allocator, Catalogue
 from service.core.amounts import from_billionths, to_billionths
 from service.core.spec import Mode, Problem, Resource, Spec
-from service.decisions import REASONS
-from service.explanations import finite
-from service.quotes import posted_prices
-from service.threads import MANY_RESOURCES, in_thread_if
-from service.views import present_progress, read_balances, view_of
+from service.core.threads import MANY_RESOURCES, in_thread_if
+from service.deciding.decisions import REASONS
+from service.deciding.explanations import finite
+from service.deciding.quotes import posted_prices
+from service.deciding.views import present_progress, read_balances, view_of
 from storage import allocators
 from storage.errors import Refused
 from storage.ledger import Balances

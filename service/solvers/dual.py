@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from service.algorithms.smoothing import SMOOTHING, highest, stakes, typical_value
 from service.core.arrays import Floats
 from service.core.batch import Batch
 from service.core.spec import Problem
+from service.solvers.smoothing import SMOOTHING, highest, stakes, typical_value
 
 # Stop when every resource's use is this close to its budget, as a share of the root of its summed
 # squared use. Sampling alone moves it by about that root.

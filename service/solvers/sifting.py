@@ -6,10 +6,10 @@ If the fixed choices are still the best at the prices that come out, duality pro
 
 import numpy as np
 
-from service.algorithms import lp
 from service.core.arrays import Floats, Ints
 from service.core.batch import NO_OPTION, Batch
 from service.core.errors import Unavailable
+from service.solvers import lp
 
 FIRST_CLOSE_CALLS = 24
 CLOSE_CALLS_A_PRICE = 4

@@ -5,9 +5,9 @@ import json
 import pytest
 
 from allotment import backtest
-from api.decoding import RequestDecoder
-from api.parsing import validate
-from api.schemas.specs import SpecBody
+from api.formats.decoding import RequestDecoder
+from api.formats.parsing import validate
+from api.formats.schemas.specs import SpecBody
 from service.backtest.ledger import BATCH_REQUESTS, Ledger, play
 from service.core.batch import flatten
 from service.core.limits import Limits

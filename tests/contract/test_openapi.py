@@ -10,9 +10,9 @@ import pytest
 
 from tests.support.allocators import Allocator, option, request
 from tests.support.compatibility import breaking_changes
+from tests.support.paths import ROOT
 from tests.support.service import Service, clean_environment
 
-ROOT = Path(__file__).parents[2]
 RELEASED = json.loads((ROOT / "tests/fixtures/openapi-v1.json").read_text())
 
 # Most calls go to a trained allocator, so that they get past the 404.

@@ -5,17 +5,16 @@ import re
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 import yaml
 
-from api.settings import settings_from
+from api.process.settings import settings_from
 from tests.support.allocators import Allocator, ok, option
+from tests.support.paths import ROOT
 from tests.support.service import Service
 from tests.support.waiting import free_port, wait_for
 
-ROOT = Path(__file__).parents[2]
 SERVICES = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
 IMAGE = (ROOT / "Dockerfile").read_text().rpartition("FROM ")[2]
 HEALTH_CHECK, COMMAND = map(json.loads, re.findall(r"CMD (\[.*\])", IMAGE))

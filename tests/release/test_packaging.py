@@ -5,14 +5,13 @@ import site
 import subprocess
 import sys
 import venv
-from pathlib import Path
 
 import pytest
 
 from tests.support.allocators import Allocator, option
+from tests.support.paths import ROOT
 from tests.support.service import Service
 
-ROOT = Path(__file__).parents[2]
 SOURCES = ("allotment", "api", "service", "storage", "pyproject.toml", "README.md", "LICENSE")
 
 

@@ -2,13 +2,13 @@
 
 import re
 import shutil
-from pathlib import Path
 
 import redis
 
-from api.settings import Settings, variable_of
+from api.process.settings import Settings, variable_of
 from storage.embedded import embedded_server
 from tests.support.allocators import Allocator
+from tests.support.paths import ROOT
 from tests.support.redis_server import RedisServer
 from tests.support.service import Service
 from tests.support.traffic import charge
@@ -73,7 +73,7 @@ def test_an_external_redis_is_restored_under_a_running_service(tmp_path):
 
 
 def test_the_operations_page_lists_every_setting_with_its_default():
-    page = (Path(__file__).parents[2] / "docs" / "operations.md").read_text()
+    page = (ROOT / "docs" / "operations.md").read_text()
     listed = dict(re.findall(r"^\| `(ALLOTMENT_\w+)` \| `?(.*?)`? \|", page, re.MULTILINE))
     assert listed == {
         variable_of(name): "none" if field.default in (None, ()) else str(field.default).lower()

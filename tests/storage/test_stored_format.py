@@ -1,15 +1,15 @@
 """What a release stored opens whole, and what a newer one stored is left alone."""
 
 import json
-from pathlib import Path
 
 import pytest
 
 from storage.keys import keys_of
 from tests.support.allocators import Allocator, ok, option, refused, request
+from tests.support.paths import ROOT
 from tests.support.stored_format import restore
 
-VERSION_1 = json.loads((Path(__file__).parents[1] / "fixtures/format-1.json").read_text())
+VERSION_1 = json.loads((ROOT / "tests/fixtures/format-1.json").read_text())
 
 
 def assert_holds(reply, expected):

@@ -4,7 +4,6 @@ from decimal import Decimal
 
 import numpy as np
 
-from service.algorithms import lp
 from service.backtest.ledger import Ledger, play
 from service.core.batch import flatten
 from service.core.defaults import make_spec
@@ -12,6 +11,7 @@ from service.core.request import Option, Request
 from service.core.spec import Resource
 from service.method.policy import Policy
 from service.method.training import train
+from service.solvers import lp
 
 
 def spec_of(horizon, resources, **stated):

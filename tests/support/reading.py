@@ -4,7 +4,7 @@ import io
 
 import msgspec
 
-from api.readers import Reading, ReadOptions
+from api.formats.readers import Reading, ReadOptions
 from service.core.defaults import make_spec
 from service.core.limits import Limits
 from service.core.request import Sample

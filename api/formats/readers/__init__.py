@@ -4,14 +4,14 @@ from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import BinaryIO
 
-from api.readers.detection import format_of_file
-from api.readers.grids import open_grid
-from api.readers.header import ResourceNames
-from api.readers.json_samples import document_samples, ndjson_samples
-from api.readers.options import Format, ReadOptions, charset_of_media_type, format_of_media_type
-from api.readers.source import Source
-from api.readers.table import Table
-from api.readers.table_samples import samples_of_table
+from api.formats.readers.detection import format_of_file
+from api.formats.readers.grids import open_grid
+from api.formats.readers.header import ResourceNames
+from api.formats.readers.json_samples import document_samples, ndjson_samples
+from api.formats.readers.options import Format, ReadOptions, charset_of_media_type, format_of_media_type
+from api.formats.readers.source import Source
+from api.formats.readers.table import Table
+from api.formats.readers.table_samples import samples_of_table
 from service.core.errors import Invalid, TooLarge
 from service.core.limits import Limits
 from service.core.request import Sample

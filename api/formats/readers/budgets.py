@@ -4,13 +4,13 @@ from collections.abc import Iterator
 from difflib import get_close_matches
 from typing import BinaryIO
 
-from api.readers.cells import Row, folded, trimmed
-from api.readers.grids import open_grid
-from api.readers.header import Header, ResourceNames, claim, left_out, likeliest_header
-from api.readers.numbers import Numbers
-from api.readers.options import Format, ReadOptions
-from api.readers.source import Source
-from api.readers.table import TOTAL
+from api.formats.readers.cells import Row, folded, trimmed
+from api.formats.readers.grids import open_grid
+from api.formats.readers.header import Header, ResourceNames, claim, left_out, likeliest_header
+from api.formats.readers.numbers import Numbers
+from api.formats.readers.options import Format, ReadOptions
+from api.formats.readers.source import Source
+from api.formats.readers.table import TOTAL
 from service.core.defaults import make_spec
 from service.core.errors import Invalid, quoted
 from service.core.limits import Limits

@@ -5,10 +5,10 @@ import io
 import re
 from collections.abc import Iterator
 
-from api.readers.cells import Grid, Row
-from api.readers.header import ResourceNames, likeliest_header
-from api.readers.options import DELIMITERS
-from api.readers.source import Source
+from api.formats.readers.cells import Grid, Row
+from api.formats.readers.header import ResourceNames, likeliest_header
+from api.formats.readers.options import DELIMITERS
+from api.formats.readers.source import Source
 from service.core.errors import Invalid, TooLarge
 
 _SEP_LINE = re.compile(r'"?sep=([^"\r\n])"?[,;\t ]*(?:[\r\n]|$)', re.IGNORECASE)

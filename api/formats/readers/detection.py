@@ -4,8 +4,8 @@ import re
 from os import PathLike
 from pathlib import Path
 
-from api.readers.options import Format
-from api.readers.source import Source
+from api.formats.readers.options import Format
+from api.formats.readers.source import Source
 from service.core.limits import Limits
 
 _BY_SUFFIX: dict[str, Format] = {".json": "json", ".ndjson": "ndjson", ".jsonl": "ndjson", ".xlsx": "xlsx"}

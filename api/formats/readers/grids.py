@@ -1,11 +1,11 @@
 """Open a table in either of its formats."""
 
-from api.readers.cells import Grid
-from api.readers.csv_grid import csv_grid
-from api.readers.header import ResourceNames
-from api.readers.options import Format, ReadOptions
-from api.readers.source import Source
-from api.readers.xlsx_grid import xlsx_grid
+from api.formats.readers.cells import Grid
+from api.formats.readers.csv_grid import csv_grid
+from api.formats.readers.header import ResourceNames
+from api.formats.readers.options import Format, ReadOptions
+from api.formats.readers.source import Source
+from api.formats.readers.xlsx_grid import xlsx_grid
 
 
 def open_grid(

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from difflib import get_close_matches
 from itertools import islice
 
-from api.readers.cells import Row, column_letters, folded
+from api.formats.readers.cells import Row, column_letters, folded
 from service.core.errors import Invalid, TooLarge, quoted
 from service.core.limits import Limits
 from service.core.request import unknown_resource

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Iterator
 
-from api.decoding import RequestDecoder
-from api.readers.json_items import Document, ndjson_items
-from api.readers.options import ReadOptions
-from api.readers.source import CHUNK_SAMPLES, Source
-from api.readers.timestamps import Timestamps
+from api.formats.decoding import RequestDecoder
+from api.formats.readers.json_items import Document, ndjson_items
+from api.formats.readers.options import ReadOptions
+from api.formats.readers.source import CHUNK_SAMPLES, Source
+from api.formats.readers.timestamps import Timestamps
 from service.core.errors import AllotmentError
 from service.core.request import Sample, check_requests
 from service.core.spec import Spec

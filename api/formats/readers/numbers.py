@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
-from api.readers.cells import StoredNumber
+from api.formats.readers.cells import StoredNumber
 from service.core.errors import Invalid, quoted
 
 _CURRENCY_WORDS = (

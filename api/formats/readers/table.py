@@ -6,12 +6,12 @@ from itertools import takewhile
 
 import msgspec
 
-from api.readers.cells import Grid, Row, column_letters, trimmed
-from api.readers.header import MAIN_COLUMNS, ResourceNames, read_header
-from api.readers.numbers import Numbers, spelling
-from api.readers.options import ReadOptions
-from api.readers.timestamps import Timestamps
-from api.schemas.fields import LARGEST_INTEGER
+from api.formats.readers.cells import Grid, Row, column_letters, trimmed
+from api.formats.readers.header import MAIN_COLUMNS, ResourceNames, read_header
+from api.formats.readers.numbers import Numbers, spelling
+from api.formats.readers.options import ReadOptions
+from api.formats.readers.timestamps import Timestamps
+from api.formats.schemas.fields import LARGEST_INTEGER
 from service.core.amounts import MAX_AMOUNT, Amount
 from service.core.errors import Invalid, quoted
 from service.core.limits import Limits

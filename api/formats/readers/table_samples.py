@@ -8,9 +8,9 @@ from collections.abc import Iterator
 import msgspec
 import numpy as np
 
-from api.readers.cells import folded
-from api.readers.source import CHUNK_SAMPLES
-from api.readers.table import Entry, Table
+from api.formats.readers.cells import folded
+from api.formats.readers.source import CHUNK_SAMPLES
+from api.formats.readers.table import Entry, Table
 from service.core.errors import Invalid, TooLarge, quoted
 from service.core.request import Option, Sample
 

@@ -12,9 +12,9 @@ from xml.etree import ElementTree
 
 from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, SheetTypeEnum
 
-from api.readers.cells import Grid, Row, StoredNumber, column_letters
-from api.readers.header import ResourceNames, likeliest_header
-from api.readers.source import BLOCK_BYTES, Source
+from api.formats.readers.cells import Grid, Row, StoredNumber, column_letters
+from api.formats.readers.header import ResourceNames, likeliest_header
+from api.formats.readers.source import BLOCK_BYTES, Source
 from service.core.errors import Invalid, TooLarge, quoted
 
 # Calamine gives errors such as #N/A, and formulas never calculated, as empty cells, which would count as 0.

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pydantic import ConfigDict, Field, WithJsonSchema
 
-from api.schemas.fields import Body, Count, Id, Index, Share, Timestamp, Use, Value, at_most
+from api.formats.schemas.fields import Body, Count, Id, Index, Share, Timestamp, Use, Value, at_most
 from service.core.limits import Limits
 from service.core.request import Option, Request, Sample
 

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter, WithJsonSchema
 
-from api.schemas.fields import Amount, AsFloat, AsInteger, Body, Count, Name, at_most
+from api.formats.schemas.fields import Amount, AsFloat, AsInteger, Body, Count, Name, at_most
 from service.core.amounts import MAX_AMOUNT, rounded
 from service.core.defaults import make_spec
 from service.core.spec import Algorithm, Mode, OnExhaustion, Problem, Resource, Spec, Window

@@ -12,7 +12,7 @@ import pytest
 
 from allotment import ApiError, Client
 from allotment.client import replies
-from api.schemas import replies as served
+from api.formats.schemas import replies as served
 
 DECISION = {
     "id": "a",

@@ -8,9 +8,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from api.decoding import RequestDecoder
-from api.parsing import check_list_length, parse
-from api.schemas.requests import BatchBody, RequestBody
+from api.formats.decoding import RequestDecoder
+from api.formats.parsing import check_list_length, parse
+from api.formats.schemas.requests import BatchBody, RequestBody
 from service.core.amounts import BILLION, canonical, limbs, to_billionths
 from service.core.errors import AllotmentError, TooLarge
 from service.core.limits import Limits

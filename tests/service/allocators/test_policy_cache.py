@@ -2,7 +2,7 @@
 
 import asyncio
 
-from service.catalogue import Catalogue
+from service.allocators.catalogue import Catalogue
 from storage.connection import Connection
 from tests.support.allocators import option, request
 from tests.support.service import Service

@@ -3,7 +3,7 @@ import json
 import pytest
 
 from allotment import backtest
-from api.schemas.backtests import BacktestReply
+from api.formats.schemas.backtests import BacktestReply
 from service.backtest import hindsight
 from tests.support.allocators import option, request
 from tests.support.backtests import RESOURCES, problem_of

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
-from service.algorithms import black_box, krtv
+from service.black_boxes import black_box, krtv
 from service.core.coins import request_keys
 from service.core.errors import Invalid
 from service.core.spec import Resource

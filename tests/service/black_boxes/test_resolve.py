@@ -3,12 +3,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from service.algorithms import lp, resolve
-from service.algorithms.dual import Dual
 from service.backtest.ledger import Ledger, play
+from service.black_boxes import resolve
 from service.core.request import Request
 from service.method.algorithm1_simulate import scaled_problem
 from service.method.policy import Policy
+from service.solvers import lp
+from service.solvers.dual import Dual
 from tests.support.paper import batch_of, offer, optimum, period, rising_values, spec_of, trained_on
 
 NAMES = ["a", "b", "c"]

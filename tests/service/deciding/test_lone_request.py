@@ -13,9 +13,9 @@ from service.core.coins import request_keys
 from service.core.defaults import make_spec
 from service.core.request import Option, Request
 from service.core.spec import Resource
+from service.deciding.proposals import offer_many, offer_one
 from service.method.policy import Policy
 from service.method.training import train
-from service.proposals import offer_many, offer_one
 
 RESOURCES = {"a": Resource(Decimal(30)), "b": Resource(Decimal(20)), "free": Resource()}
 

@@ -3,8 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from service.algorithms import lp
-from service.algorithms.sifting import solve_near
+from service.solvers import lp
+from service.solvers.sifting import solve_near
 from tests.support.paper import batch_of, offer, rising_values, spec_of
 
 

@@ -4,7 +4,7 @@ from datetime import UTC, datetime
 
 import pytest
 
-from api.readers import charset_of_media_type
+from api.formats.readers import charset_of_media_type
 from service.core.errors import Invalid
 from service.core.request import Option, Sample
 from tests.support.reading import read, read_with_warnings

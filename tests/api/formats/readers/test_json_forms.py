@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pydantic import ValidationError
 
-from api.readers import ReadOptions, format_of_file, format_of_media_type, source
+from api.formats.readers import ReadOptions, format_of_file, format_of_media_type, source
 from service.core.errors import Invalid, TooLarge
 from service.core.limits import Limits
 from service.core.request import Option, Sample

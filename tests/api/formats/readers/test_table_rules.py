@@ -5,7 +5,7 @@ from datetime import UTC, date, datetime
 import openpyxl
 import pytest
 
-from api.readers import table_samples
+from api.formats.readers import table_samples
 from service.core.errors import Invalid, TooLarge
 from service.core.limits import Limits
 from service.core.request import Option, Sample

@@ -1,0 +1,1 @@
+"""Allocators as Redis holds them: their life cycle, their archives, and a worker's copies."""

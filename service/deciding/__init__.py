@@ -1,0 +1,1 @@
+"""A request's way to the ledger and back, and what follows it: settlements, releases and purchases."""

@@ -1,0 +1,1 @@
+"""Long work, mostly in child processes: trainings, surveys and backtests."""

@@ -1,0 +1,1 @@
+"""What users can read of an allocator: its status, and its simulation."""

@@ -1,0 +1,1 @@
+"""Numerics that the black boxes, pacing and backtests share."""
