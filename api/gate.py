@@ -16,6 +16,7 @@ from api.routes.decisions import decide_one
 from api.services import Services
 
 _DECIDE = re.compile(rf"/v1/allocators/({NAME_PATTERN})/decide")
+_SHORT_LENGTH_DIGITS = 5
 _JSON = (b"content-type", b"application/json")
 
 log = logging.getLogger("allotment.http")
@@ -28,8 +29,10 @@ class Gate:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
             return await self._app(scope, receive, send)
-        started, headers = time.perf_counter(), dict(scope["headers"])
-        route, status = "other", 500
+        started = time.perf_counter()
+        headers = dict(scope["headers"])
+        route = "other"
+        status = 500
 
         async def send_noting_status(message: Message) -> None:
             nonlocal status
@@ -42,21 +45,15 @@ class Gate:
                 # Routing and dependencies cost more than the decision does.
                 route = "decide"
                 decision = await decide_one(self._services, name, await self._body(receive))
-                status, body = 200, encode(decision)
-                head = [_JSON, (b"content-length", b"%d" % len(body)), BODY_FOLLOWS]
-                await send({"type": "http.response.start", "status": status, "headers": head})
-                await send({"type": "http.response.body", "body": body})
+                status = 200
+                await _send_json(send, encode(decision))
                 metrics.count_decision(decision.replayed or decision.reason)
             else:
                 await self._app(scope, receive, send_noting_status)
         except Exception as error:
             if "app" not in scope:  # otherwise the app has answered and logged it already
                 await problems.response(error)(scope, receive, send_noting_status)
-        route, seconds = getattr(scope.get("route"), "name", route), time.perf_counter() - started
-        metrics.call_seconds(route, status).observe(seconds)
-        if log.isEnabledFor(level := logging.WARNING if status >= 500 else logging.DEBUG):
-            facts = {"method": scope["method"], "path": scope["path"], "status": status}
-            log.log(level, "call", extra=facts | {"seconds": round(seconds, 6)})
+        _record_call(scope, getattr(scope.get("route"), "name", route), status, time.perf_counter() - started)
         return None
 
     async def _body(self, receive: Receive) -> bytes:
@@ -70,9 +67,23 @@ class Gate:
         raise ClientDisconnect
 
 
+async def _send_json(send: Send, body: bytes) -> None:
+    head = [_JSON, (b"content-length", b"%d" % len(body)), BODY_FOLLOWS]
+    await send({"type": "http.response.start", "status": 200, "headers": head})
+    await send({"type": "http.response.body", "body": body})
+
+
+def _record_call(scope: Scope, route: str, status: int, seconds: float) -> None:
+    metrics.call_seconds(route, status).observe(seconds)
+    level = logging.WARNING if status >= 500 else logging.DEBUG
+    if log.isEnabledFor(level):
+        facts = {"method": scope["method"], "path": scope["path"], "status": status}
+        log.log(level, "call", extra=facts | {"seconds": round(seconds, 6)})
+
+
 def _plain_decide(scope: Scope, headers: Headers) -> str | None:
-    """The allocator's name, for a single decision with no flags and a short, uncompressed body."""
+    """The allocator's name, for one decision with no flags, compression or large stated length."""
     if scope["method"] != "POST" or scope["query_string"] or b"content-encoding" in headers:
         return None
     match = _DECIDE.fullmatch(scope["path"])
-    return match[1] if match and len(headers.get(b"content-length", b"")) < 6 else None
+    return match[1] if match and len(headers.get(b"content-length", b"")) <= _SHORT_LENGTH_DIGITS else None

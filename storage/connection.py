@@ -133,14 +133,17 @@ class Connection:
         """`execute_command` and the pool cost more than a decision does, so this goes round both."""
         if isinstance(client, RedisCluster):
             return await client.execute_command(*words)
-        pool, connection, self._spare = client.connection_pool, self._spare, None
+        pool = client.connection_pool
+        connection = self._spare
+        self._spare = None
         connection = connection or await pool.get_connection()  # type: ignore[no-untyped-call,unused-ignore]
         try:
             await connection.send_packed_command(hiredis.pack_command(cast(Any, words)), check_health=False)
             reply = await connection.read_response()
             # Behind Sentinel the pool must keep them all, to close them when the primary changes.
             if not self._spare and not self._following:
-                self._spare, connection = connection, None
+                self._spare = connection
+                connection = None
             return reply
         finally:
             if connection:

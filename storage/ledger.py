@@ -16,8 +16,8 @@ from storage.layout import Counters, Record, Settlement, Uses
 from storage.scripts import Script
 
 Rule = Literal["stop", "skip", "next_best", "exceed", "closed"]
-# A bare reason or error from `layout`, or else a period and a packed record.
-Outcome = int | tuple[int, bytes]
+# A bare reason or error from `layout` where the proposal tells the rest, or else a period and a record.
+PackedDecision = int | tuple[int, bytes]
 
 _COMMIT = Script("commit", uses_ledger=True, must_last=True)
 _VIEW = Script("view", uses_ledger=True)
@@ -31,7 +31,7 @@ class Revision(NamedTuple):
     token: bytes
 
 
-class Proposal(NamedTuple):
+class PackedProposal(NamedTuple):
     """Requests and their ranked options, as the tables of `layout`."""
 
     ids: list[str]
@@ -72,10 +72,10 @@ class Found(NamedTuple):
 
 
 async def commit(
-    redis: Connection, revision: Revision, proposal: Proposal, terms: Terms
-) -> tuple[int, list[Outcome]]:
-    """The current period, and an outcome for each request."""
-    period, outcomes = await redis.script(
+    redis: Connection, revision: Revision, proposal: PackedProposal, terms: Terms
+) -> tuple[int, list[PackedDecision]]:
+    """The current period, and a decision for each request."""
+    period, decisions = await redis.script(
         _COMMIT,
         *revision,
         terms.rule,
@@ -91,7 +91,7 @@ async def commit(
         # Once a record has expired, sending its request again would charge it again.
         resend_within_seconds=terms.retention_seconds,
     )
-    return period, outcomes
+    return period, decisions
 
 
 async def balances(
@@ -102,7 +102,8 @@ async def balances(
     period, now, packed = await redis.script(_VIEW, *revision, *wanted)
     limbs = np.frombuffer(packed, "<f8", offset=layout.COUNTERS.size).reshape(-1, 2)
     if len(limbs) != resources:
-        listed, limbs = limbs, np.zeros((resources, 2))
+        listed = limbs
+        limbs = np.zeros((resources, 2))
         limbs[only] = listed
     return Balances(period, struct.unpack("<d", now)[0], layout.read_counters(packed), limbs)
 

@@ -98,10 +98,10 @@ class Client(_Base[httpx.Client]):
 
     def _send(self, call: Call[Reply]) -> Reply:
         attempt = 0
-        while isinstance(outcome := call.conclude(self._attempt(call), attempt, self._retries), Wait):
-            time.sleep(outcome.seconds)
+        while isinstance(step := call.conclude(self._attempt(call), attempt, self._retries), Wait):
+            time.sleep(step.seconds)
             attempt += 1
-        return outcome
+        return step
 
     def _attempt(self, call: Call[Any]) -> Answer:
         try:
@@ -145,10 +145,10 @@ class AsyncClient(_Base[httpx.AsyncClient]):
 
     async def _send(self, call: Call[Reply]) -> Reply:
         attempt = 0
-        while isinstance(outcome := call.conclude(await self._attempt(call), attempt, self._retries), Wait):
-            await asyncio.sleep(outcome.seconds)
+        while isinstance(step := call.conclude(await self._attempt(call), attempt, self._retries), Wait):
+            await asyncio.sleep(step.seconds)
             attempt += 1
-        return outcome
+        return step
 
     async def _attempt(self, call: Call[Any]) -> Answer:
         content = _one_by_one(call.body) if isinstance(call.body, Upload) else call.body

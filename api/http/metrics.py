@@ -10,7 +10,7 @@ from prometheus_client import CollectorRegistry, Counter, Histogram, generate_la
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.metrics_core import Metric
 
-from service.deciding.decisions import REASONS, Decision, Verdict
+from service.deciding.decisions import REASONS, Decision, Slot
 from storage.errors import StorageError
 
 SHARED_FOLDER_VARIABLE = "PROMETHEUS_MULTIPROC_DIR"
@@ -36,10 +36,8 @@ TRAINING_SECONDS = Histogram(
 _BY_REASON = {reason: _DECISIONS.labels(reason) for reason in REASONS.values()}
 
 
-def count_decisions(verdicts: Iterable[Verdict]) -> None:
-    tally = Tally(
-        [verdict.replayed or verdict.reason for verdict in verdicts if isinstance(verdict, Decision)]
-    )
+def count_decisions(slots: Iterable[Slot]) -> None:
+    tally = Tally([slot.replayed or slot.reason for slot in slots if isinstance(slot, Decision)])
     for kind, count in tally.items():
         count_decision(kind, count)
 

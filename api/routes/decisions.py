@@ -37,10 +37,10 @@ async def decide_one(
     services: Services, name: str, sent: bytes, explain: bool = False, dry_run: bool = False
 ) -> Decision:
     request = await in_thread_if(len(sent) > LONG_BODY_BYTES, partial(services.decoder.request, sent))
-    (verdict,) = await services.decider.decide(name, [request], len(sent), explain=explain, dry_run=dry_run)
-    if not isinstance(verdict, Decision):
-        raise verdict
-    return verdict
+    (slot,) = await services.decider.decide(name, [request], len(sent), explain=explain, dry_run=dry_run)
+    if not isinstance(slot, Decision):
+        raise slot
+    return slot
 
 
 @router.post("/{name}/decide", response_model=DecisionReply, openapi_extra=body(RequestBody))
@@ -62,16 +62,16 @@ async def decide_batch(
     """Decided in order. One malformed request refuses them all; a conflict is an `error` in its own slot."""
     sent = await read_body(request, services.limits.body_bytes)
     requests = await in_thread_if(len(sent) > LONG_BODY_BYTES, partial(services.decoder.batch, sent))
-    verdicts = await services.decider.decide(
+    slots = await services.decider.decide(
         name, requests, len(sent), place="requests[{}]".format, explain=explain, dry_run=dry_run
     )
     if not dry_run:
-        metrics.count_decisions(verdicts)
-    slots = [
-        verdict if isinstance(verdict, Decision) else {"id": asked.id, "error": problems.document(verdict)}
-        for asked, verdict in zip(requests, verdicts, strict=True)
+        metrics.count_decisions(slots)
+    decisions = [
+        slot if isinstance(slot, Decision) else {"id": asked.id, "error": problems.document(slot)}
+        for asked, slot in zip(requests, slots, strict=True)
     ]
-    return reply({"decisions": slots})
+    return reply({"decisions": decisions})
 
 
 @router.post(
@@ -108,12 +108,14 @@ async def read_decision(
 @router.post("/{name}/settle", response_model=SettleReply, openapi_extra=body(SettleBody))
 async def settle(services: Wired, name: Name, request: Request) -> Response:
     """Replace a decision's estimated use by the actual one, once. More than fits is reported as overage."""
-    asked, (nonce,) = await read_model(request, SettleBody, services.limits), services.decider.nonces.take()
+    asked = await read_model(request, SettleBody, services.limits)
+    (nonce,) = services.decider.nonces.take()
     return reply(await settling.settle(services.catalogue, name, asked.id, asked.period, asked.use, nonce))
 
 
 @router.post("/{name}/release", response_model=ReleaseReply, openapi_extra=body(ReleaseBody))
 async def release(services: Wired, name: Name, request: Request) -> Response:
     """Give a decision's use back, once, to the period that was charged."""
-    asked, (nonce,) = await read_model(request, ReleaseBody, services.limits), services.decider.nonces.take()
+    asked = await read_model(request, ReleaseBody, services.limits)
+    (nonce,) = services.decider.nonces.take()
     return reply(await settling.release(services.catalogue, name, asked.id, asked.period, nonce))

@@ -51,7 +51,8 @@ async def quote(services: Wired, name: Name, request: Request) -> Response:
 @router.post("/{name}/purchases", response_model=PurchaseReply, openapi_extra=body(PurchaseBody))
 async def purchase(services: Wired, name: Name, request: Request) -> Response:
     """Buy at a quote's prices, through the same ledger as any decision."""
-    asked, (nonce,) = await read_model(request, PurchaseBody, services.limits), services.decider.nonces.take()
+    asked = await read_model(request, PurchaseBody, services.limits)
+    (nonce,) = services.decider.nonces.take()
     decision = await quotes.purchase(services.catalogue, name, asked.id, asked.use, nonce)
     metrics.count_decision(decision["replayed"] or decision["reason"])
     return reply(decision)

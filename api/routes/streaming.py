@@ -23,7 +23,7 @@ from service.core.errors import AllotmentError, Invalid, TooLarge
 from service.core.request import Request, check_requests
 from service.core.spec import Spec
 from service.core.threads import in_thread_if
-from service.deciding.decisions import Decision, Verdict
+from service.deciding.decisions import Decision, Slot
 from service.deciding.queue import GROUP_REQUESTS
 
 MEDIA_TYPE = "application/x-ndjson"
@@ -92,7 +92,8 @@ class DecisionStream(Response):
         await self._parsed.put(None)
 
     def _parse(self, lines: list[bytes], first_number: int) -> _Lines:
-        parsed, most_bytes = _Lines(sum(map(len, lines))), self._services.limits.body_bytes
+        parsed = _Lines(sum(map(len, lines)))
+        most_bytes = self._services.limits.body_bytes
         for number, line in enumerate(lines, first_number):
             try:
                 if len(line) > most_bytes:
@@ -106,17 +107,15 @@ class DecisionStream(Response):
     async def _decide(self, backlog: "_Backlog") -> None:
         while lines := await self._parsed.get():
             requests = lines.requests
-            by_number = await self._verdicts(lines) | lines.errors
+            by_number = await self._slots(lines) | lines.errors
             answers = [
-                verdict
-                if isinstance(verdict, Decision)
-                else _error_line(number, verdict, requests.get(number))
-                for number, verdict in (sorted(by_number.items()) if lines.errors else by_number.items())
+                slot if isinstance(slot, Decision) else _error_line(number, slot, requests.get(number))
+                for number, slot in (sorted(by_number.items()) if lines.errors else by_number.items())
             ]
             await backlog.put(_encode_lines(answers))
         backlog.end()
 
-    async def _verdicts(self, lines: _Lines) -> dict[int, Verdict]:
+    async def _slots(self, lines: _Lines) -> dict[int, Slot]:
         try:
             try:
                 return await self._decided(lines)
@@ -127,14 +126,14 @@ class DecisionStream(Response):
         except EXPECTED as error:
             return dict.fromkeys(lines.requests, public(error))
 
-    async def _decided(self, lines: _Lines) -> dict[int, Verdict]:
+    async def _decided(self, lines: _Lines) -> dict[int, Slot]:
         if not lines.requests:
             return {}
-        verdicts = await self._services.decider.decide(
+        slots = await self._services.decider.decide(
             self._name, list(lines.requests.values()), lines.size_bytes
         )
-        metrics.count_decisions(verdicts)
-        return dict(zip(lines.requests, verdicts, strict=True))
+        metrics.count_decisions(slots)
+        return dict(zip(lines.requests, slots, strict=True))
 
 
 def _error_line(number: int, error: AllotmentError, request: Request | None) -> dict[str, Any]:

@@ -16,6 +16,8 @@ from storage import codec
 SERVING, ARCHIVE = "serving/", "archive/"
 # Absent from a survey's archive, which therefore cannot be trained on again.
 STATED_PROGRESS = "stated_progress"
+# The id of the one option of a survey's answer, and of a purchase.
+PURCHASE = "purchase"
 
 
 def write_policy(trained: Trained, samples: Samples | None, file: IO[bytes]) -> codec.Manifest:
@@ -28,7 +30,7 @@ def write_policy(trained: Trained, samples: Samples | None, file: IO[bytes]) -> 
         "decisions": simulation.run.decisions,
         "first_position": np.array([simulation.run.first_position]),
     }
-    names = ["purchase"] if samples is None else samples.option_names
+    names = [PURCHASE] if samples is None else samples.option_names
     if samples is None:
         archive["option_name"] = np.zeros(len(simulation.shuffled.value), np.int32)
     else:

@@ -7,7 +7,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from service.black_boxes.protocol import Progress
-from service.core.amounts import BILLION, to_billionths
+from service.core.amounts import approximately, to_billionths
 from service.core.arrays import Floats
 from service.core.batch import flatten
 from service.core.coins import request_keys
@@ -21,7 +21,7 @@ BATCH_REQUESTS = 500
 Reason = Literal["chosen", "fallback", "priced_out", "exhausted", "stopped"]
 
 
-class Decision(NamedTuple):
+class PlayedDecision(NamedTuple):
     option: Option | None
     reason: Reason
     blocked_by: tuple[str, ...] = ()  # what the options passed over were short of
@@ -50,23 +50,23 @@ class Ledger:
     def view(self) -> LedgerView:
         return LedgerView(self.used, self.requests)
 
-    def decide(self, ranked: Iterable[Option]) -> Decision:
+    def decide(self, ranked: Iterable[Option]) -> PlayedDecision:
         """Charge the first of the options, best first, that the spec's `on_exhaustion` allows."""
         self.requests += 1
         if self.stopped:
-            return Decision(None, "stopped")
+            return PlayedDecision(None, "stopped")
         blocked_by: tuple[str, ...] = ()
         for option in ranked:
             short = self._charge(option)
             if not short:
-                return Decision(option, "fallback" if blocked_by else "chosen", blocked_by)
+                return PlayedDecision(option, "fallback" if blocked_by else "chosen", blocked_by)
             blocked_by = tuple(dict.fromkeys(blocked_by + short))
             if self.spec.on_exhaustion != "next_best":
                 break
         if not blocked_by:
-            return Decision(None, "priced_out")
+            return PlayedDecision(None, "priced_out")
         self.stopped = self.spec.on_exhaustion == "stop"
-        return Decision(None, "exhausted", blocked_by)
+        return PlayedDecision(None, "exhausted", blocked_by)
 
     def _charge(self, option: Option) -> tuple[str, ...]:
         """Charge all of its resources, or else none and name those that are short."""
@@ -77,7 +77,7 @@ class Ledger:
             return tuple(short)
         for name, total in after.items():
             used[name] = total
-            self._used[self.spec.index[name]] = total // BILLION + total % BILLION / BILLION
+            self._used[self.spec.index[name]] = approximately(total)
         self.value += option.value
         return ()
 
@@ -88,9 +88,9 @@ def play(
     requests: Sequence[Request],
     batch_requests: int = BATCH_REQUESTS,
     progress: Progress = lambda share: None,
-) -> list[Decision]:
+) -> list[PlayedDecision]:
     """Decide the requests as the server would. One without an id gets its index in the period."""
-    decisions: list[Decision] = []
+    decisions: list[PlayedDecision] = []
     for first in range(0, len(requests), batch_requests):
         if ledger.stopped:
             return decisions + [ledger.decide(()) for _ in range(first, len(requests))]

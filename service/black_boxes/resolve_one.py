@@ -30,12 +30,15 @@ class OneByOne:
     def rank(self, options: list[Option], position: int, key: int) -> list[Option]:
         """The worthwhile options, best first. Raises KeyError for an unknown resource."""
         at = bisect_right(self._position, position) - 1
-        typical, price_of, index = self._scale[at], self._price_of[at], self._index
+        typical = self._scale[at]
+        price_of = self._price_of[at]
+        index = self._index
         tau = SMOOTHING * min(max([0.0] + [option.value for option in options]), typical)
         refusal = -log(-log(one_uniform(key, REQUEST_COIN)))
         scored = []
         for coin, option in enumerate(options, FIRST_OPTION_COIN):
-            value, cost = min(option.value, LARGEST_VALUE), 0.0
+            value = min(option.value, LARGEST_VALUE)
+            cost = 0.0
             for name, amount in option.use.items():
                 cost += price_of(index[name]) * float(amount)
             if value > 0 or (value == 0 and not typical):

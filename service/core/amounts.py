@@ -30,6 +30,11 @@ def from_billionths(billionths: int) -> Decimal:
     return Decimal(digits if billionths >= 0 else "-" + digits)
 
 
+def approximately(billionths: int) -> float:
+    """The very double that comes of reading the ledger's units and billionths."""
+    return billionths // BILLION + billionths % BILLION / BILLION
+
+
 def rounded(amount: Amount | int) -> Decimal:
     return from_billionths(to_billionths(amount))
 

@@ -104,15 +104,15 @@ class Flattened:
 
 def flatten(requests: Sequence[Request], spec: Spec) -> Flattened:
     """Raises KeyError for a resource that the spec lacks; `check_requests` says where."""
-    offers = [request.options for request in requests]
-    options = list(chain.from_iterable(offers))
+    option_lists = [request.options for request in requests]
+    options = list(chain.from_iterable(option_lists))
     uses = [option.use for option in options]
     amounts = list(chain.from_iterable(map(dict.values, uses)))
     value = np.array([option.value for option in options], np.float64)
     batch = Batch(
         np.array([NO_T if request.t is None else request.t for request in requests], np.int64),
         np.array([np.nan if request.progress is None else request.progress for request in requests]),
-        np.fromiter(accumulate(map(len, offers), initial=0), np.int64, len(offers) + 1),
+        np.fromiter(accumulate(map(len, option_lists), initial=0), np.int64, len(requests) + 1),
         np.minimum(np.maximum(value, -LARGEST_VALUE), LARGEST_VALUE),
         np.fromiter(accumulate(map(len, uses), initial=0), np.int64, len(uses) + 1),
         np.fromiter(map(spec.index.__getitem__, chain.from_iterable(uses)), np.int32, len(amounts)),

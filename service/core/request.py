@@ -41,8 +41,9 @@ def check_requests(requests: Sequence[Request], spec: Spec, place: Callable[[int
 
 
 def repeats_an_option_id(requests: Sequence[Request]) -> bool:
-    offers = [request.options for request in requests]
-    return [len({option.id for option in offer}) for offer in offers] != list(map(len, offers))
+    option_lists = [request.options for request in requests]
+    distinct = [len({option.id for option in options}) for options in option_lists]
+    return distinct != list(map(len, option_lists))
 
 
 def unknown_resource(name: str, spec: Spec) -> Invalid:

@@ -2,20 +2,23 @@
 
 from collections.abc import Container, Sequence
 from functools import partial
+from typing import NamedTuple
 
 from service.allocators.catalogue import Allocator, Catalogue
-from service.core.batch import flatten
+from service.core.batch import Flattened, flatten
 from service.core.coins import request_keys
-from service.core.request import Request, repeats_an_option_id
+from service.core.request import Request
 from service.core.threads import in_thread_if
-from service.deciding.decisions import Decision, Verdict, verdicts_on
+from service.core.view import LedgerView
+from service.deciding.decisions import Decision, Slot, unpack_decisions
 from service.deciding.explanations import explain
-from service.deciding.proposals import Offer, offer_many, offer_one
+from service.deciding.proposals import Proposal, propose_many, propose_one
 from service.deciding.views import read_balances, view_of
-from service.method.policy import Policy
+from service.method.policy import Policy, Ranking
 from storage import ledger
 from storage.connection import Connection
 from storage.errors import Refused
+from storage.ledger import Terms
 
 # Paced prices are worked out again if other workers have decided this share of the horizon meanwhile.
 OLDEST_VIEW = 1 / 256
@@ -24,67 +27,88 @@ _MANY_USES = 50_000
 _FEW_OPTIONS = 64
 
 
-class Unsuited(Exception):
-    """Some request would fail `check_requests`. Nothing was charged."""
+class Group(NamedTuple):
+    """The requests of one commit. None may repeat an option's id."""
+
+    requests: Sequence[Request]
+    nonces: Sequence[int]
+    explained: Container[int]  # the indices of those that asked for an explanation
+    dry_run: bool
+    first_sent_in: int  # the period, as the worker knew it before its first attempt
 
 
-async def decide(
-    catalogue: Catalogue,
-    allocator: Allocator,
-    requests: Sequence[Request],
-    nonces: Sequence[int],
-    *,
-    first_sent_in: int,
-    explained: Container[int] = (),
-    dry_run: bool = False,
-) -> list[Verdict]:
-    """Raises `Stale` if the allocator has changed. Call again with the same nonces and first period."""
-    redis, spec, policy = catalogue.redis, allocator.spec, await catalogue.policy(allocator)
-    terms = ledger.Terms(spec.on_exhaustion, first_sent_in, dry_run, None, spec.retention_seconds)
-    if repeats_an_option_id(requests):
-        raise Unsuited
-    # Every resource is looked up here anyway, so checking them beforehand would do it twice.
+class UnknownResource(Exception):
+    """Some request uses a resource that this copy of the spec lacks. Nothing was charged."""
+
+
+async def decide(catalogue: Catalogue, allocator: Allocator, group: Group) -> list[Slot]:
+    """Raises `Stale` if the allocator has changed. Call again with a fresh copy and the same group."""
+    policy = await catalogue.policy(allocator)
+    spec = allocator.spec
+    terms = Terms(spec.on_exhaustion, group.first_sent_in, group.dry_run, None, spec.retention_seconds)
+    if proposal := _propose_alone(policy, allocator, group):
+        return await commit(catalogue.redis, allocator, proposal, terms)
+    return await _decide_together(catalogue.redis, allocator, policy, group, terms)
+
+
+async def commit(redis: Connection, allocator: Allocator, proposal: Proposal, terms: Terms) -> list[Slot]:
+    period, packed = await ledger.commit(redis, allocator.revision, proposal.packed, terms)
+    allocator.period = period
+    return unpack_decisions(proposal, packed, allocator.spec, period, allocator.version)
+
+
+def _propose_alone(policy: Policy, allocator: Allocator, group: Group) -> Proposal | None:
+    """A lone request is quicker without NumPy. None if the group or the policy does not allow that."""
+    request = group.requests[0]
+    if len(group.requests) > 1 or len(request.options) > _FEW_OPTIONS or group.explained:
+        return None
     try:
-        prepared = (not explained and _lone_offer(policy, allocator, requests, nonces)) or flatten(
-            requests, spec
-        )
+        preferred = policy.rank_one(request)
     except KeyError:
-        raise Unsuited from None
-    if isinstance(prepared, Offer):
-        return await commit(redis, allocator, prepared, terms)
+        raise UnknownResource from None
+    return None if preferred is None else propose_one(request, group.nonces[0], preferred, allocator.spec)
 
-    flat, batch, keys, view = prepared, prepared.batch, request_keys(requests, spec.seed), None
-    for attempts_left in reversed(range(VIEW_ATTEMPTS)):
-        if policy.pacer:
-            view = view_of(await read_balances(redis, allocator, batch.resource), spec)
-            # The last attempt takes its chances: old prices cost a little value, but never overspend.
-            most_requests = view.requests + int(OLDEST_VIEW * spec.horizon)
-            terms = terms._replace(most_requests=most_requests if attempts_left else None)
-        is_long = policy.slow or len(batch.amount) > _MANY_USES
-        ranking = await in_thread_if(is_long, partial(policy.rank, batch, keys, view))
-        offer = offer_many(requests, nonces, flat, ranking.ranked_start, ranking.ranked, spec)
+
+async def _decide_together(
+    redis: Connection, allocator: Allocator, policy: Policy, group: Group, terms: Terms
+) -> list[Slot]:
+    spec = allocator.spec
+    try:
+        flat = flatten(group.requests, spec)
+    except KeyError:
+        raise UnknownResource from None
+    keys = request_keys(group.requests, spec.seed)
+    is_long = policy.slow or len(flat.batch.amount) > _MANY_USES
+
+    async def rank_and_commit(view: LedgerView | None, terms: Terms) -> list[Slot]:
+        ranking = await in_thread_if(is_long, partial(policy.rank, flat.batch, keys, view))
+        proposal = propose_many(group.requests, group.nonces, flat, ranking, spec)
+        slots = await commit(redis, allocator, proposal, terms)
+        if group.explained:
+            _add_explanations(slots, group, flat, ranking, allocator)
+        return slots
+
+    async def read_view() -> LedgerView:
+        return view_of(await read_balances(redis, allocator, flat.batch.resource), spec)
+
+    if not policy.pacer:
+        return await rank_and_commit(None, terms)
+    for _ in range(VIEW_ATTEMPTS - 1):
+        view = await read_view()
+        most_requests = view.requests + int(OLDEST_VIEW * spec.horizon)
         try:
-            verdicts = await commit(redis, allocator, offer, terms)
-            break
+            return await rank_and_commit(view, terms._replace(most_requests=most_requests))
         except Refused as refusal:
             if refusal.reason != "old_view":
                 raise
-    for index, verdict in enumerate(verdicts if explained else ()):
-        if index in explained and isinstance(verdict, Decision) and verdict.policy == allocator.version:
-            verdict.explain = explain(flat, ranking, index, spec)
-    return verdicts
+    # The last attempt accepts a view of any age: old prices cost a little value, but never overspend.
+    return await rank_and_commit(await read_view(), terms)
 
 
-async def commit(redis: Connection, allocator: Allocator, offer: Offer, terms: ledger.Terms) -> list[Verdict]:
-    period, outcomes = await ledger.commit(redis, allocator.revision, offer.proposal, terms)
-    allocator.period = period
-    return verdicts_on(offer, outcomes, allocator.spec, period, allocator.version)
-
-
-def _lone_offer(
-    policy: Policy, allocator: Allocator, requests: Sequence[Request], nonces: Sequence[int]
-) -> Offer | None:
-    if len(requests) > 1 or len(requests[0].options) > _FEW_OPTIONS:
-        return None
-    preferred = policy.rank_one(requests[0])
-    return None if preferred is None else offer_one(requests[0], nonces[0], preferred, allocator.spec)
+def _add_explanations(
+    slots: list[Slot], group: Group, flat: Flattened, ranking: Ranking, allocator: Allocator
+) -> None:
+    """A replay of an earlier policy's decision gets none, since this ranking did not make it."""
+    for index, slot in enumerate(slots):
+        if index in group.explained and isinstance(slot, Decision) and slot.policy == allocator.version:
+            slot.explain = explain(flat, ranking, index, allocator.spec)

@@ -6,13 +6,14 @@ from typing import Any
 
 import msgspec
 from msgspec import UNSET, UnsetType
+from msgspec.structs import asdict
 
 from service.core.amounts import Amount, from_billionths, rounded
 from service.core.errors import AllotmentError, Conflict, quoted
 from service.core.spec import Spec
-from service.deciding.proposals import Offer, fingerprint
+from service.deciding.proposals import Proposal, fingerprint
 from storage import layout
-from storage.ledger import Outcome
+from storage.ledger import PackedDecision
 
 REASONS = {
     layout.CHOSEN: "chosen",
@@ -35,34 +36,43 @@ class Decision(msgspec.Struct, gc=False):
     replayed: bool
     explain: dict[str, Any] | UnsetType = UNSET
 
+    def fields(self) -> dict[str, Any]:
+        """For a reply that adds fields of its own."""
+        return {name: given for name, given in asdict(self).items() if given is not UNSET}
 
-Verdict = Decision | AllotmentError
+
+# What one request of a batch comes to.
+Slot = Decision | AllotmentError
 
 
-def verdicts_on(offer: Offer, outcomes: list[Outcome], spec: Spec, period: int, policy: int) -> list[Verdict]:
-    verdicts: list[Verdict] = []
-    for index, (id, outcome) in enumerate(zip(offer.proposal.ids, outcomes, strict=True)):
-        if outcome == layout.CHOSEN:
-            option = offer.preferred[offer.preferred_start[index]]
-            use = (
-                {name: rounded(asked) for name, asked in option.use.items()}
-                if offer.any_rounded
-                else option.use
-            )
-            verdicts.append(Decision(id, option.id, "chosen", option.value, use, (), period, policy, False))
-        elif not isinstance(outcome, int):
-            verdicts.append(_from_record(offer, index, spec, *outcome))
-        elif outcome in REASONS:
-            verdicts.append(Decision(id, None, REASONS[outcome], 0.0, {}, (), period, policy, False))
+def unpack_decisions(
+    proposal: Proposal, decisions: list[PackedDecision], spec: Spec, period: int, policy: int
+) -> list[Slot]:
+    slots: list[Slot] = []
+    for index, (id, packed) in enumerate(zip(proposal.packed.ids, decisions, strict=True)):
+        if packed == layout.CHOSEN:
+            option = proposal.preferred[proposal.preferred_start[index]]
+            use = _as_charged(option.use) if proposal.any_rounded else option.use
+            slots.append(Decision(id, option.id, "chosen", option.value, use, (), period, policy, False))
+        elif not isinstance(packed, int):
+            slots.append(_from_record(proposal, index, spec, *packed))
+        elif packed in REASONS:
+            slots.append(Decision(id, None, REASONS[packed], 0.0, {}, (), period, policy, False))
         else:
-            verdicts.append(_wrong_period(offer.requests[index].period, period))
-    return verdicts
+            slots.append(_wrong_period(proposal.requests[index].period, period))
+    return slots
 
 
-def _from_record(offer: Offer, index: int, spec: Spec, period: int, packed: bytes) -> Verdict:
-    id, record = offer.proposal.ids[index], layout.read_record(packed)
-    replayed = record.nonce != offer.nonces[index]
-    if replayed and record.fingerprint != fingerprint(offer.requests[index]):
+def _as_charged(use: Mapping[str, Amount]) -> dict[str, Decimal]:
+    return {name: rounded(amount) for name, amount in use.items()}
+
+
+def _from_record(proposal: Proposal, index: int, spec: Spec, period: int, packed: bytes) -> Slot:
+    id = proposal.packed.ids[index]
+    record = layout.read_record(packed)
+    # With our own nonce, the record was made by an earlier attempt of this very call.
+    replayed = record.nonce != proposal.nonces[index]
+    if replayed and record.fingerprint != fingerprint(proposal.requests[index]):
         return id_conflict(id)
     return recorded(id, period, record, spec, replayed=replayed)
 

@@ -13,8 +13,9 @@ from service.core.arrays import Ints, take_rows
 from service.core.batch import Flattened
 from service.core.request import Option, Request
 from service.core.spec import Spec
+from service.method.policy import Ranking
 from storage import layout
-from storage.ledger import Proposal
+from storage.ledger import PackedProposal
 
 _canonical = msgspec.msgpack.Encoder(order="deterministic").encode
 
@@ -35,69 +36,90 @@ def fingerprint(request: Request) -> int:
     return xxh3_64_intdigest(_canonical((request.options, request.t, request.progress)))
 
 
-class Offer(msgspec.Struct, gc=False):
-    """A proposal, with what is needed to read the ledger's answer to it."""
+class Proposal(msgspec.Struct, gc=False):
+    """Requests with their options in order of preference. The ledger takes the first that fits."""
 
     requests: Sequence[Request]
     nonces: Sequence[int]
-    proposal: Proposal
     preferred: list[Option]  # each request's ranked options, end to end
     preferred_start: list[int]
     any_rounded: bool  # some amount had more than nine decimals
+    packed: PackedProposal
 
 
-def offer_many(
-    requests: Sequence[Request],
-    nonces: Sequence[int],
-    flat: Flattened,
-    starts: Ints,
-    ranked: Ints,
-    spec: Spec,
-) -> Offer:
-    request_rows = np.empty(len(requests), layout.REQUEST_ROW)
-    request_rows["fingerprint"], request_rows["nonce"] = list(map(fingerprint, requests)), nonces
-    request_rows["period"] = [request.period or 0 for request in requests]
-    request_rows["first"], request_rows["last"] = starts[:-1], starts[1:]
-
-    every_option, batch = flat.options, flat.batch
-    preferred = [every_option[index] for index in ranked.tolist()]
-    ids = [option.id.encode() for option in preferred]
-    id_start = np.fromiter(accumulate(map(len, ids), initial=0), np.int64, len(ids) + 1)
-    use_start, uses = take_rows(batch.use_start, ranked)
-    option_rows = np.empty(len(ranked), layout.OPTION_ROW)
-    option_rows["value"] = [option.value for option in preferred]
-    option_rows["id_start"], option_rows["id_bytes"] = id_start[:-1], id_start[1:] - id_start[:-1]
-    option_rows["first"], option_rows["last"] = use_start[:-1], use_start[1:]
-
-    amount = batch.amount[uses]
-    use_rows = np.empty(len(uses), layout.USE_ROW)
-    use_rows["resource"] = batch.resource[uses]
-    use_rows["units"], use_rows["billionths"] = limbs(amount, lambda index: flat.amounts[uses[index]])
-
-    tables = request_rows.tobytes(), option_rows.tobytes(), use_rows.tobytes(), b"".join(ids)
-    proposal = Proposal([request.id or "" for request in requests], *tables, _progress(requests[-1], spec))
+def propose_many(
+    requests: Sequence[Request], nonces: Sequence[int], flat: Flattened, ranking: Ranking, spec: Spec
+) -> Proposal:
+    preferred = [flat.options[index] for index in ranking.ranked.tolist()]
+    option_ids = [option.id.encode() for option in preferred]
+    use_start, uses = take_rows(flat.batch.use_start, ranking.ranked)
+    packed = PackedProposal(
+        [request.id or "" for request in requests],
+        _request_rows(requests, nonces, ranking.ranked_start),
+        _option_rows(preferred, option_ids, use_start),
+        _use_rows(flat, uses),
+        b"".join(option_ids),
+        _progress(requests[-1], spec),
+    )
+    amount = flat.batch.amount[uses]
     any_rounded = bool((np.rint(amount * BILLION) / BILLION != amount).any())
-    return Offer(requests, nonces, proposal, preferred, starts.tolist(), any_rounded)
+    return Proposal(requests, nonces, preferred, ranking.ranked_start.tolist(), any_rounded, packed)
 
 
-def offer_one(request: Request, nonce: int, preferred: list[Option], spec: Spec) -> Offer:
-    """The same bytes as `offer_many` gives, without NumPy's cost for each call."""
-    options: list[bytes] = []
-    uses: list[bytes] = []
-    ids, any_rounded = b"", False
+def propose_one(request: Request, nonce: int, preferred: list[Option], spec: Spec) -> Proposal:
+    """The same bytes as `propose_many` gives, without NumPy's cost for each call."""
+    option_rows: list[bytes] = []
+    use_rows: list[bytes] = []
+    option_ids = b""
+    any_rounded = False
     for option in preferred:
-        id, first_use = option.id.encode(), len(uses)
+        first_use = len(use_rows)
         for name, amount in option.use.items():
             billionths = to_billionths(amount)
-            uses.append(layout.USE.pack(spec.index[name], billionths % BILLION, billionths // BILLION))
+            use_rows.append(layout.USE.pack(spec.index[name], billionths % BILLION, billionths // BILLION))
             any_rounded |= billionths / BILLION != amount
-        options.append(layout.OPTION.pack(option.value, len(id), len(ids), first_use, len(uses)))
-        ids += id
-    row = layout.REQUEST.pack(fingerprint(request), nonce, request.period or 0, 0, len(preferred))
-    proposal = Proposal(
-        [request.id or ""], row, b"".join(options), b"".join(uses), ids, _progress(request, spec)
+        id = option.id.encode()
+        option_rows.append(
+            layout.OPTION.pack(option.value, len(id), len(option_ids), first_use, len(use_rows))
+        )
+        option_ids += id
+    packed = PackedProposal(
+        [request.id or ""],
+        layout.REQUEST.pack(fingerprint(request), nonce, request.period or 0, 0, len(preferred)),
+        b"".join(option_rows),
+        b"".join(use_rows),
+        option_ids,
+        _progress(request, spec),
     )
-    return Offer([request], [nonce], proposal, preferred, [0], any_rounded)
+    return Proposal([request], [nonce], preferred, [0], any_rounded, packed)
+
+
+def _request_rows(requests: Sequence[Request], nonces: Sequence[int], option_start: Ints) -> bytes:
+    rows = np.empty(len(requests), layout.REQUEST_ROW)
+    rows["fingerprint"] = list(map(fingerprint, requests))
+    rows["nonce"] = nonces
+    rows["period"] = [request.period or 0 for request in requests]
+    rows["first"] = option_start[:-1]
+    rows["last"] = option_start[1:]
+    return rows.tobytes()
+
+
+def _option_rows(options: list[Option], ids: list[bytes], use_start: Ints) -> bytes:
+    id_start = np.fromiter(accumulate(map(len, ids), initial=0), np.int64, len(ids) + 1)
+    rows = np.empty(len(options), layout.OPTION_ROW)
+    rows["value"] = [option.value for option in options]
+    rows["id_start"] = id_start[:-1]
+    rows["id_bytes"] = id_start[1:] - id_start[:-1]
+    rows["first"] = use_start[:-1]
+    rows["last"] = use_start[1:]
+    return rows.tobytes()
+
+
+def _use_rows(flat: Flattened, uses: Ints) -> bytes:
+    rows = np.empty(len(uses), layout.USE_ROW)
+    rows["resource"] = flat.batch.resource[uses]
+    rows["units"], rows["billionths"] = limbs(flat.batch.amount[uses], lambda k: flat.amounts[uses[k]])
+    return rows.tobytes()
 
 
 def _progress(request: Request, spec: Spec) -> float | None:

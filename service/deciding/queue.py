@@ -1,4 +1,8 @@
-"""Group commits: whatever has queued for an allocator goes to Redis when its last commit returns."""
+"""Each allocator's queue of calls. Whatever has queued goes to Redis as one commit when the last returns.
+
+A *lane* is one such chain of commits. Large calls open a few more, so that the worker can rank one group
+while Redis commits another.
+"""
 
 import asyncio
 import os
@@ -11,10 +15,10 @@ from dataclasses import dataclass, field
 from service.allocators.catalogue import Allocator, Catalogue, trained
 from service.black_boxes import black_box
 from service.core.errors import AllotmentError, Unavailable
-from service.core.request import Request, check_requests
+from service.core.request import Request, check_requests, repeats_an_option_id
 from service.core.spec import Spec
-from service.deciding.decide import Unsuited, decide
-from service.deciding.decisions import Verdict
+from service.deciding.decide import Group, UnknownResource, decide
+from service.deciding.decisions import Slot
 from service.deciding.proposals import Nonces
 from storage.errors import Stale, StorageError
 
@@ -22,7 +26,6 @@ from storage.errors import Stale, StorageError
 GROUP_REQUESTS = 500
 GROUP_BYTES = 512 * 1024
 _BYTES_PER_ITEM = 8  # about the least JSON that an option or a use can take
-# Large calls get more commits in flight, so that the worker ranks one while Redis runs another.
 LANES = 3
 _WORTH_A_LANE = 100
 
@@ -36,8 +39,8 @@ class _Call:
     dry_run: bool
     nonces: range
     queued_at: float
-    answer: asyncio.Future[list[Verdict]]
-    verdicts: list[Verdict] = field(default_factory=list)
+    answer: asyncio.Future[list[Slot]]
+    slots: list[Slot] = field(default_factory=list)
 
     @property
     def fits_one_commit(self) -> bool:
@@ -46,6 +49,10 @@ class _Call:
     def fail(self, error: BaseException) -> None:
         if not self.answer.done():
             self.answer.set_exception(error)
+
+
+# A call, and how many of its next requests go into one commit.
+_Share = tuple[_Call, int]
 
 
 @dataclass(slots=True)
@@ -57,7 +64,8 @@ class _Queue:
 class Decider:
     def __init__(self, catalogue: Catalogue, most_queued: int) -> None:
         self._catalogue = catalogue
-        self._most_queued, self._queued = most_queued, 0
+        self._most_queued = most_queued
+        self._queued = 0
         self._queues: dict[str, _Queue] = {}
         self._lanes: set[asyncio.Task[None]] = set()
         self.nonces = Nonces()
@@ -71,12 +79,12 @@ class Decider:
         place: Callable[[int], str] | None = None,
         explain: bool = False,
         dry_run: bool = False,
-    ) -> list[Verdict]:
+    ) -> list[Slot]:
         """A call's requests are decided in order. One that does not suit the spec refuses them all."""
         if self._queued and self._queued + len(requests) > self._most_queued:
             raise _overloaded()
         _give_ids(requests)
-        answer: asyncio.Future[list[Verdict]] = asyncio.get_running_loop().create_future()
+        answer: asyncio.Future[list[Slot]] = asyncio.get_running_loop().create_future()
         nonces = self.nonces.take(len(requests))
         queue = self._queues.get(name) or self._queues.setdefault(name, _Queue())
         queue.calls.append(
@@ -112,77 +120,65 @@ class Decider:
         self._hand_on(name, queue)
 
     async def _serve_next(self, name: str, queue: _Queue) -> None:
-        group = _next_group(queue.calls)
+        calls = _next_calls(queue.calls)
         try:
-            await self._serve(name, group)
+            await self._serve(name, calls)
         except Exception as error:
             if isinstance(error, StorageError):
-                # Those behind would each wait out a timeout of their own.
-                group += queue.calls
+                # The calls behind fail too, or each would wait out a timeout of its own.
+                calls += queue.calls
                 queue.calls.clear()
-            for call in group:
+            for call in calls:
                 call.fail(error)
         finally:
-            self._queued -= sum(len(call.requests) for call in group)
+            self._queued -= sum(len(call.requests) for call in calls)
 
-    async def _serve(self, name: str, group: list[_Call]) -> None:
-        """The first attempt trusts the cached copy and the calls. Only a fresh copy may refuse a call."""
+    async def _serve(self, name: str, calls: list[_Call]) -> None:
+        """The first attempt trusts the cached copy of the allocator. Only a fresh copy may refuse a call."""
         allocator = await self._catalogue.cached(name)
         first_sent_in = allocator.period
         oldest = time.monotonic() - 2 * self._catalogue.redis.timeout_seconds
-        if group[0].queued_at < oldest and not black_box(allocator.spec.algorithm).SLOW:
-            group = _not_overdue(group, oldest)
-        if allocator.policy_id and all(call.requests and call.fits_one_commit for call in group):
-            with suppress(Stale, Unsuited):
-                return await self._commit(allocator, group, first_sent_in)
+        if calls[0].queued_at < oldest and not black_box(allocator.spec.algorithm).SLOW:
+            calls = _not_overdue(calls, oldest)
+        if allocator.policy_id and all(map(_can_go_unchecked, calls)):
+            with suppress(Stale, UnknownResource):
+                return await self._commit(allocator, calls, first_sent_in)
 
         async def commit_checked(allocator: Allocator) -> None:
             trained(allocator)
-            await self._commit(allocator, _suited(group, allocator.spec), first_sent_in)
+            await self._commit(allocator, _suited(calls, allocator.spec), first_sent_in)
 
         return await self._catalogue.retrying(name, commit_checked)
 
-    async def _commit(self, allocator: Allocator, group: list[_Call], first_sent_in: int) -> None:
-        for part in _parts(group):
-            requests: list[Request] = []
-            nonces: list[int] = []
-            explained: set[int] = set()
-            for call, count in part:
-                first = len(call.verdicts)
-                if call.explain:
-                    explained.update(range(len(requests), len(requests) + count))
-                requests += call.requests[first : first + count]
-                nonces += call.nonces[first : first + count]
-            verdicts = await decide(
-                self._catalogue,
-                allocator,
-                requests,
-                nonces,
-                first_sent_in=first_sent_in,
-                explained=explained,
-                dry_run=group[0].dry_run,
-            )
+    async def _commit(self, allocator: Allocator, calls: list[_Call], first_sent_in: int) -> None:
+        for shares in _commits(calls):
+            slots = await decide(self._catalogue, allocator, _group_of(shares, first_sent_in))
             first = 0
-            for call, count in part:
-                call.verdicts += verdicts[first : first + count]
+            for call, count in shares:
+                call.slots += slots[first : first + count]
                 first += count
-        for call in group:
+        for call in calls:
             if not call.answer.done():
-                call.answer.set_result(call.verdicts)
+                call.answer.set_result(call.slots)
 
 
-def _not_overdue(group: list[_Call], oldest: float) -> list[_Call]:
+def _can_go_unchecked(call: _Call) -> bool:
+    """Ranking finds an unknown resource anyway, and a call of one commit has charged nothing by then."""
+    return bool(call.requests) and call.fits_one_commit and not repeats_an_option_id(call.requests)
+
+
+def _not_overdue(calls: list[_Call], oldest: float) -> list[_Call]:
     """Fails the calls that were queued before that time."""
-    for call in group:
+    for call in calls:
         if call.queued_at < oldest:
             call.fail(_overloaded())
-    return [call for call in group if call.queued_at >= oldest]
+    return [call for call in calls if call.queued_at >= oldest]
 
 
-def _suited(group: list[_Call], spec: Spec) -> list[_Call]:
+def _suited(calls: list[_Call], spec: Spec) -> list[_Call]:
     """Fails the calls that do not suit the spec."""
     suited = []
-    for call in group:
+    for call in calls:
         try:
             check_requests(call.requests, spec, call.place)
             suited.append(call)
@@ -191,27 +187,28 @@ def _suited(group: list[_Call], spec: Spec) -> list[_Call]:
     return suited
 
 
-def _next_group(queue: deque[_Call]) -> list[_Call]:
-    """A dry run goes alone, and so does a call that is too large for one commit."""
-    group = [queue.popleft()]
-    requests, size_bytes = len(group[0].requests), group[0].size_bytes
-    while queue and not group[0].dry_run and not queue[0].dry_run:
+def _next_calls(queue: deque[_Call]) -> list[_Call]:
+    """Those that fit one commit. A dry run goes alone, and so does a call that needs several commits."""
+    calls = [queue.popleft()]
+    requests = len(calls[0].requests)
+    size_bytes = calls[0].size_bytes
+    while queue and not calls[0].dry_run and not queue[0].dry_run:
         requests += len(queue[0].requests)
         size_bytes += queue[0].size_bytes
         if requests > GROUP_REQUESTS or size_bytes > GROUP_BYTES:
             break
-        group.append(queue.popleft())
-    return group
+        calls.append(queue.popleft())
+    return calls
 
 
-def _parts(group: list[_Call]) -> Iterator[list[tuple[_Call, int]]]:
-    """For each commit, its calls and how many more requests of each. Those decided already are skipped."""
-    if all(call.fits_one_commit for call in group):
-        if any(call.requests for call in group):
-            yield [(call, len(call.requests)) for call in group]
+def _commits(calls: list[_Call]) -> Iterator[list[_Share]]:
+    """Each commit's shares. The requests that an earlier attempt has decided are skipped."""
+    if all(call.fits_one_commit for call in calls):
+        if any(call.requests for call in calls):
+            yield [(call, len(call.requests)) for call in calls]
         return
-    (call,) = group
-    while (first := len(call.verdicts)) < len(call.requests):
+    (call,) = calls
+    while (first := len(call.slots)) < len(call.requests):
         count = size_bytes = 0
         for request in call.requests[first : first + GROUP_REQUESTS]:
             size_bytes += _BYTES_PER_ITEM * sum(1 + len(option.use) for option in request.options)
@@ -219,6 +216,19 @@ def _parts(group: list[_Call]) -> Iterator[list[tuple[_Call, int]]]:
             if size_bytes > GROUP_BYTES // 2:
                 break
         yield [(call, count)]
+
+
+def _group_of(shares: list[_Share], first_sent_in: int) -> Group:
+    requests: list[Request] = []
+    nonces: list[int] = []
+    explained: set[int] = set()
+    for call, count in shares:
+        first = len(call.slots)
+        if call.explain:
+            explained.update(range(len(requests), len(requests) + count))
+        requests += call.requests[first : first + count]
+        nonces += call.nonces[first : first + count]
+    return Group(requests, nonces, explained, call.dry_run, first_sent_in)
 
 
 def _give_ids(requests: list[Request]) -> None:

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from msgspec.structs import asdict
 
+from service.allocators.archive import PURCHASE
 from service.allocators.catalogue import Allocator, Catalogue
 from service.core.amounts import BILLION, MAX_AMOUNT, Amount, to_billionths
 from service.core.arrays import Floats, padded
@@ -18,21 +18,21 @@ from service.core.view import LedgerView
 from service.deciding.decide import commit
 from service.deciding.decisions import id_conflict
 from service.deciding.explanations import finite
-from service.deciding.proposals import offer_one
+from service.deciding.proposals import propose_one
 from service.deciding.settling import indexed
 from service.deciding.views import present_progress, read_balances, view_of
 from service.method.policy import Policy
 from storage import ledger, quotes
 from storage.ledger import Balances
 
-PURCHASE = "purchase"
-
 
 async def quote(catalogue: Catalogue, name: str, id: str, t: int | None) -> dict[str, Any]:
     async def post(allocator: Allocator) -> dict[str, Any]:
-        spec, policy = allocator.spec, await catalogue.policy(allocator)
+        spec = allocator.spec
+        policy = await catalogue.policy(allocator)
         balances = await read_balances(catalogue.redis, allocator)
-        view, stated_t = view_of(balances, spec), NO_T if t is None else t
+        view = view_of(balances, spec)
+        stated_t = NO_T if t is None else t
         position = policy.pairing.one_position(t, one_key(Request([], id, t), spec.seed))
         progress = present_progress(balances, spec) if t is None else t / spec.horizon
         prices = None if spec.serves_all else posted_prices(policy, position, progress, view)
@@ -41,8 +41,8 @@ async def quote(catalogue: Catalogue, name: str, id: str, t: int | None) -> dict
                 "only allocation problems with algorithm 'resolve' or 'exponential_pricing' post prices",
                 "no_posted_prices",
             )
-        offered = quotes.Quote(stated_t, *_on_sale(prices, spec, policy.max_use, balances))
-        period, standing = await quotes.put(catalogue.redis, allocator.revision, id, offered)
+        posted = quotes.Quote(stated_t, *_on_sale(prices, spec, policy.max_use, balances))
+        period, standing = await quotes.put(catalogue.redis, allocator.revision, id, posted)
         if standing.t != stated_t:
             raise id_conflict(id)
         return {
@@ -70,7 +70,8 @@ def by_name(prices: Floats, spec: Spec) -> dict[str, float | None]:
 
 def _on_sale(prices: Floats, spec: Spec, max_use: Floats, balances: Balances) -> tuple[bool, Floats]:
     """Whether selling has closed, and the prices with whatever might not fit taken off sale."""
-    closed, prices = bool(balances.counters.has_stopped), prices.copy()
+    closed = bool(balances.counters.has_stopped)
+    prices = prices.copy()
     # Only those that are nearly sold out need exact arithmetic.
     nearly_out = spec.upper - balances.approximate() <= max_use + 1e-9 * spec.upper.clip(1, MAX_AMOUNT)
     used = balances.exact() if nearly_out.any() else []
@@ -90,21 +91,20 @@ async def purchase(
     catalogue: Catalogue, name: str, id: str, use: Mapping[str, Amount], nonce: int
 ) -> dict[str, Any]:
     async def charge(allocator: Allocator) -> dict[str, Any]:
-        spec, wanted = allocator.spec, indexed(use, allocator.spec)
+        spec = allocator.spec
+        wanted = indexed(use, spec)
         period, posted = await quotes.find(catalogue.redis, allocator.revision, id)
         prices = padded(posted.prices, len(spec.names), np.inf)
         payment = sum(float(prices[index]) * amount / BILLION for index, amount in wanted.items() if amount)
         buys = any(wanted.values()) and bool(np.isfinite(payment))
         # The service never learns the buyer's value, so the ledger's value counts the payments.
         request = Request([Option(PURCHASE, payment if buys else 0.0, dict(use))], id, period=period)
-        offer = offer_one(request, nonce, request.options if buys else [], spec)
+        proposal = propose_one(request, nonce, request.options if buys else [], spec)
         rule: ledger.Rule = "closed" if posted.closed else spec.on_exhaustion
         terms = ledger.Terms(rule, period, retention_seconds=spec.retention_seconds)
-        (decision,) = await commit(catalogue.redis, allocator, offer, terms)
+        (decision,) = await commit(catalogue.redis, allocator, proposal, terms)
         if isinstance(decision, AllotmentError):
             raise decision
-        reply = asdict(decision) | {"payment": decision.value}
-        del reply["explain"]
-        return reply
+        return decision.fields() | {"payment": decision.value}
 
     return await catalogue.retrying(name, charge)

@@ -3,8 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-from msgspec.structs import asdict
-
 from service.allocators.catalogue import Allocator, Catalogue
 from service.core.amounts import Amount, to_billionths
 from service.core.errors import Conflict
@@ -16,9 +14,9 @@ from storage import layout, ledger
 
 async def read_decision(catalogue: Catalogue, name: str, id: str, period: int | None) -> dict[str, Any]:
     async def read(allocator: Allocator) -> dict[str, Any]:
-        spec, found = allocator.spec, await ledger.find(catalogue.redis, allocator.revision, period, id)
-        reply = asdict(recorded(id, found.period, found.record, spec, replayed=False))
-        del reply["explain"]
+        spec = allocator.spec
+        found = await ledger.find(catalogue.redis, allocator.revision, period, id)
+        reply = recorded(id, found.period, found.record, spec, replayed=False).fields()
         if found.settlement:
             settlement = found.settlement
             reply["settlement"] = {
@@ -36,7 +34,8 @@ async def settle(
     catalogue: Catalogue, name: str, id: str, period: int | None, use: Mapping[str, Amount], nonce: int
 ) -> dict[str, Any]:
     async def apply(allocator: Allocator) -> dict[str, Any]:
-        spec, actual = allocator.spec, indexed(use, allocator.spec)
+        spec = allocator.spec
+        actual = indexed(use, spec)
         found = await ledger.settle(catalogue.redis, allocator.revision, period, id, nonce, actual)
         assert found.settlement is not None
         if _positive(found.settlement.use) != _positive(actual):

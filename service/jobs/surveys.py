@@ -11,7 +11,7 @@ import numpy as np
 
 from service.allocators.archive import write_policy
 from service.allocators.catalogue import Allocator, Catalogue
-from service.core.amounts import BILLION, Amount
+from service.core.amounts import BILLION, Amount, approximately
 from service.core.arrays import Floats, Ints, starts_of
 from service.core.batch import NO_T, Batch
 from service.core.errors import Conflict, Invalid, quoted
@@ -71,7 +71,7 @@ def _tally_after(bought: layout.Uses, spec: Spec, state: State) -> Tally:
             raise Invalid(
                 f"use[{quoted(spec.names[resource])}]: it was not on sale at this step", "not_on_sale"
             )
-        used[resource] += amount // BILLION + amount % BILLION / BILLION
+        used[resource] += approximately(amount)
     return Tally(used, closed)
 
 

@@ -57,10 +57,12 @@ def _out_of_reach(simulation: Simulation) -> list[str]:
             " The service will deliver what it can; lower these targets or find more traffic."
         )
     if len(over := _worst_first(excess, least)):
-        outcome = "they will be exceeded" if spec.on_exhaustion == "exceed" else "requests will be refused"
+        consequence = (
+            "they will be exceeded" if spec.on_exhaustion == "exceed" else "requests will be refused"
+        )
         warnings.append(
             f"The samples cannot all be served within every max. {missed(over, spec.upper, 'over')}"
-            f" Unless you raise these limits, {outcome}."
+            f" Unless you raise these limits, {consequence}."
         )
     return warnings
 

@@ -55,7 +55,9 @@ class Pacer:
             noisy = JOB_NOISE * gumbel(option_uniform(requests, keys)) - 1
         else:
             noisy = appeal(spec.problem, requests, keys, np.full(len(requests), rule.typical))
-        price, score, over = np.empty(len(room)), np.empty(len(noisy)), np.empty(len(room), np.bool_)
+        price = np.empty(len(room))
+        score = np.empty(len(noisy))
+        over = np.empty(len(room), np.bool_)
 
         def choose(window: Window, used: Floats) -> Ints:
             part, options, uses = window

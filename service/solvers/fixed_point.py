@@ -38,7 +38,9 @@ def decide_together(requests: Batch, used: Floats, choose: Choose) -> None:
 
     `used` is by resource. It is read only where the requests have a use, and is not changed.
     """
-    running, first, size = used, 0, LARGEST_WINDOW
+    running = used
+    first = 0
+    size = LARGEST_WINDOW
     while first < len(requests):
         window = _window(requests, first, min(first + size, len(requests)))
         settled, chosen = _settle(window, running.take(window.requests.resource), choose)
@@ -76,9 +78,11 @@ def _settle(window: Window, used: Floats, choose: Choose) -> tuple[int, Ints]:
     chosen = choose(window, used)
     if len(chosen) == 1 or not len(used):
         return len(chosen), chosen
-    use_ahead, settled = _use_ahead(window.requests), 1
+    use_ahead = _use_ahead(window.requests)
+    settled = 1
     for _ in range(ROUNDS):
-        guess, chosen = chosen, choose(window, used + use_ahead(chosen))
+        guess = chosen
+        chosen = choose(window, used + use_ahead(guess))
         changed = (chosen[:-1] != guess[:-1]).nonzero()[0]
         if not len(changed):
             return len(chosen), chosen
@@ -109,8 +113,8 @@ def _use_ahead(requests: Batch) -> Callable[[Ints], Floats]:
 
     def use_ahead(chosen: Ints) -> Floats:
         taken = amount * _flags(requests, chosen).take(option)
-        # All resources share one running sum. Each one's last use, which precedes nothing, takes it back
-        # to zero, so that bytes never drown dollars.
+        # All resources share one running sum, in which a resource with huge amounts would round away the
+        # small ones of the next. So each resource's last use, which no other use needs, resets the sum.
         taken[lasts] -= np.bincount(first, taken).take(their_firsts)
         np.add.accumulate(taken, out=total[1:])
         ahead: Floats = total.take(high) - total.take(low)

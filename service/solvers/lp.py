@@ -162,6 +162,6 @@ class _Program:
         highs.addRows(self.rows, low, high, 0, none, none, np.zeros(0))
         highs.addCols(columns, self.cost, np.zeros(columns), self.ceiling, len(rows), starts, rows, entry)
         highs.run()
-        outcome = highs.getModelStatus(), highs.getSolution()
+        found = highs.getModelStatus(), highs.getSolution()
         highs.clear()  # the solver sits in a reference cycle, and would hold its memory until a collection
-        return outcome
+        return found

@@ -3,22 +3,27 @@
 
 local FORMAT = '1'
 local META, POLICY, STAGING, JOBS, SURVEY = KEYS[1], KEYS[2], KEYS[3], KEYS[4], KEYS[5]
-local FIRST_LEDGER_KEY, LEDGER_KEYS = 6, 8
+-- Even and odd periods take turns at two keys of limits, two of use, and two pairs of records.
+local FIRST_LIMITS_KEY, FIRST_USED_KEY, FIRST_RECORDS_KEY = 6, 8, 10
+local FIRST_LEDGER_KEY, LEDGER_KEYS = FIRST_LIMITS_KEY, 8
 
 -- `used` holds the counters, then an amount for each resource. `limits` holds only amounts.
-local COUNTERS, COUNTERS_BYTES, AMOUNT_BYTES = '<dddddddddd', 80, 16
+local COUNTERS, COUNTERS_BYTES = '<dddddddddd', 80
+local AMOUNT_BYTES = 16
 
--- Redis drops an empty hash, and a missing key must mean damage. No id starts with this byte.
+-- A missing key must mean damage, but Redis drops an empty hash. So each holds this field, which is no id.
 local PLACEHOLDER = '\255'
 
 local function refuse(reason) error({err = 'ALLOTMENT ' .. reason}) end
 
--- Lua's own conversion keeps only 14 digits.
+-- A whole number as text. Lua's own conversion keeps only 14 digits.
 local function digits(number) return string.format('%.0f', number) end
 
-local function limits_key(period) return KEYS[6 + period % 2] end
-local function used_key(period) return KEYS[8 + period % 2] end
-local function records_key(period, generation) return KEYS[10 + period % 2 * 2 + generation % 2] end
+local function limits_key(period) return KEYS[FIRST_LIMITS_KEY + period % 2] end
+local function used_key(period) return KEYS[FIRST_USED_KEY + period % 2] end
+local function records_key(period, generation) return KEYS[FIRST_RECORDS_KEY + period % 2 * 2 + generation % 2] end
+
+local function read_counters(period) return redis.call('GETRANGE', used_key(period), 0, COUNTERS_BYTES - 1) end
 
 local function now_microseconds()
   local time = redis.call('TIME')
@@ -35,7 +40,8 @@ local function grow_used(period, resources)
   redis.call('APPEND', used_key(period), string.rep('\0', missing))
 end
 
--- A full Redis refuses only a script's first write, and never an UNLINK. So what frees memory starts with one.
+-- A full Redis refuses a script only at its first write, and never at an UNLINK. This starts with an UNLINK,
+-- so a new period, which frees memory, can begin even then.
 local function clear_period(period, resources, limits)
   clear_records(period, 0)
   clear_records(period, 1)
@@ -68,28 +74,34 @@ end
 
 -- Checks that the allocator is whole, and brings it up to the clock.
 local function open()
-  local meta = redis.call('HMGET', META, 'format', 'uid', 'revision', 'version', 'period', 'resources',
-    'generation', 'window_start', 'window_seconds', 'retention_seconds')
-  check_format(meta[1])
+  local format, uid, revision, version, period, resources, generation, window_start, window_seconds, retention =
+    unpack(redis.call('HMGET', META, 'format', 'uid', 'revision', 'version', 'period', 'resources', 'generation',
+      'window_start', 'window_seconds', 'retention_seconds'))
+  check_format(format)
   local present = redis.call('EXISTS', unpack(KEYS, FIRST_LEDGER_KEY))
-  if not meta[1] and present == 0 then refuse('unknown_allocator') end
-  if not meta[1] or present < LEDGER_KEYS then refuse('damaged') end
+  if not format and present == 0 then refuse('unknown_allocator') end
+  if not format or present < LEDGER_KEYS then refuse('damaged') end
 
   local allocator = {
-    uid = meta[2], revision = meta[3], version = tonumber(meta[4]), period = tonumber(meta[5]),
-    resources = tonumber(meta[6]), generation = tonumber(meta[7]), retention = tonumber(meta[10]),
+    uid = uid,
+    revision = revision,
+    version = tonumber(version),
+    period = tonumber(period),
+    resources = tonumber(resources),
+    generation = tonumber(generation),
+    retention = tonumber(retention),
     now = now_microseconds() / 1000000,
   }
-  local bytes = allocator.resources * AMOUNT_BYTES
-  if redis.call('STRLEN', used_key(allocator.period)) ~= COUNTERS_BYTES + bytes then refuse('damaged') end
+  local used_bytes = COUNTERS_BYTES + allocator.resources * AMOUNT_BYTES
+  if redis.call('STRLEN', used_key(allocator.period)) ~= used_bytes then refuse('damaged') end
 
-  if tonumber(meta[9]) then
-    local by_clock = math.floor((allocator.now - meta[8]) / meta[9]) + 1
-    if by_clock > allocator.period then begin_period(allocator, by_clock) end
+  if tonumber(window_seconds) then
+    local period_now = math.floor((allocator.now - window_start) / window_seconds) + 1
+    if period_now > allocator.period then begin_period(allocator, period_now) end
   end
   if allocator.retention then
-    local generation = math.floor(allocator.now / allocator.retention)
-    if generation > allocator.generation then begin_generation(allocator, generation) end
+    local generation_now = math.floor(allocator.now / allocator.retention)
+    if generation_now > allocator.generation then begin_generation(allocator, generation_now) end
   end
   return allocator
 end
@@ -107,5 +119,6 @@ local function open_incarnation(uid)
   return allocator
 end
 
--- WAIT covers only the writes of its own connection, so a repeated step must write something too.
+-- A step that finds its work done must still write. WAIT counts only its own connection's writes, and would
+-- otherwise return before the replicas have the first attempt.
 local function write_nothing_new() redis.call('HSET', META, 'format', FORMAT) end

@@ -2,11 +2,17 @@
 -- ranked options that fits, charge all of that option's resources, and record the decision.
 
 local allocator = open_revision(ARGV[1])
-local rule, dry_run = ARGV[2], ARGV[3] == '1'
-local first_sent_in, most_requests = tonumber(ARGV[4]), tonumber(ARGV[5])
+local rule = ARGV[2]
+local dry_run = ARGV[3] == '1'
+local first_sent_in = tonumber(ARGV[4])
+local most_requests = tonumber(ARGV[5])
 local requests, options, uses, option_ids = ARGV[6], ARGV[7], ARGV[8], ARGV[9]
-local progress, ids = tonumber(ARGV[10]), {unpack(ARGV, 11)}
-local REQUEST_BYTES, OPTION_BYTES = 32, 24
+local progress = tonumber(ARGV[10])
+local ids = {unpack(ARGV, 11)}
+
+-- The rows of `requests` and `options`. They start as a record's head and its choice do, and are copied there.
+local REQUEST, REQUEST_BYTES = '<c16dI4I4', 32
+local OPTION, OPTION_BYTES = '<dI4I4I4I4', 24
 local PERIOD_CLOSED, PERIOD_NOT_STARTED = -1, -2
 
 if redis.call('EXISTS', POLICY) == 0 then refuse('policy_damaged') end
@@ -14,88 +20,96 @@ local period = allocator.period
 local ledger = open_ledger(allocator, period, #uses / USE_BYTES)
 local counters, excess, add = ledger.counters, ledger.excess, ledger.add
 
+-- Paced prices come from a view of the ledger, which must not be too old.
 if most_requests then
   local decided = 0
   for reason = CHOSEN, STOPPED do decided = decided + counters[reason] end
   if decided > most_requests or period ~= first_sent_in then refuse('old_view') end
 end
 
-local known, known_before = find_all(allocator, period, ids), nil
+local this_period = find_all(allocator, period, ids)
+local last_period
 local function from_last_period(i)
-  known_before = known_before or find_all(allocator, period - 1, ids)
-  return known_before[i]
+  last_period = last_period or find_all(allocator, period - 1, ids)
+  return last_period[i]
 end
 
-local stamp = encode('<dI4', allocator.now, allocator.version)
--- The reason's byte, and a count of no resources that blocked.
-local AS_CHOSEN, AS_PRICED_OUT, AS_STOPPED = '\1\0\0\0\0', '\3\0\0\0\0', '\5\0\0\0\0'
+local stamp = encode(STAMP, allocator.now, allocator.version)
+local function stamped(reason, blocked) return stamp .. encode(REASON, reason, #blocked) .. table.concat(blocked) end
+local AS_CHOSEN, AS_PRICED_OUT = stamped(CHOSEN, {}), stamped(PRICED_OUT, {})
 
--- Adds the resources that are short to `blocked`, which is made when first needed.
-local function fits(first_use, last_use, blocked)
+-- Whether all these uses fit. The resources that are short join `blocked`, which is made when first needed.
+local function fits(first_use_at, last_use_at, blocked)
   local all_fit = true
-  for at = first_use, last_use, USE_BYTES do
-    local resource, billionths, units = decode('<I4I4d', uses, at)
+  for at = first_use_at, last_use_at, USE_BYTES do
+    local resource, billionths, units = decode(USE, uses, at)
     local over_units, over_billionths = excess(resource, units, billionths)
-    if over_units >= 0 and over_units + over_billionths > 0 and units + billionths > 0 then
-      all_fit, blocked = false, blocked or {seen = {}}
+    local is_over = over_units >= 0 and over_units + over_billionths > 0
+    if is_over and units + billionths > 0 then
+      all_fit = false
+      blocked = blocked or {seen = {}}
       if not blocked.seen[resource] then
-        blocked.seen[resource], blocked[#blocked + 1] = true, sub(uses, at, at + 3)
+        blocked.seen[resource] = true
+        blocked[#blocked + 1] = sub(uses, at, at + RESOURCE_BYTES - 1)
       end
     end
   end
   return all_fit, blocked
 end
 
-local function with_blocked(reason, blocked)
-  return encode('<BI4', reason, #blocked) .. table.concat(blocked)
-end
-
--- Returns the reason and the record.
+-- Charges the first option that the rule allows. Returns the reason and the record.
 local function decide(head, first_option, last_option)
-  if rule == 'closed' or counters[HAS_STOPPED] == 1 then return STOPPED, head .. stamp .. AS_STOPPED end
-  if first_option == last_option then return PRICED_OUT, head .. stamp .. AS_PRICED_OUT end
+  if rule == 'closed' or counters[HAS_STOPPED] == 1 then return STOPPED, head .. stamped(STOPPED, {}) end
+  if first_option == last_option then return PRICED_OUT, head .. AS_PRICED_OUT end
   if rule ~= 'next_best' then last_option = first_option + 1 end
   local blocked
   for at = first_option * OPTION_BYTES + 1, last_option * OPTION_BYTES, OPTION_BYTES do
-    local value, id_bytes, id_start, first_use, last_use = decode('<dI4I4I4I4', options, at)
-    first_use, last_use = first_use * USE_BYTES + 1, last_use * USE_BYTES
+    local value, id_bytes, id_start, first_use, last_use = decode(OPTION, options, at)
+    local first_use_at, last_use_at = first_use * USE_BYTES + 1, last_use * USE_BYTES
     local taken = rule == 'exceed'
-    if not taken then taken, blocked = fits(first_use, last_use, blocked) end
+    if not taken then taken, blocked = fits(first_use_at, last_use_at, blocked) end
     if taken then
-      add(1, uses, first_use, last_use)
+      add(1, uses, first_use_at, last_use_at)
       counters[VALUE] = counters[VALUE] + value
-      return blocked and FALLBACK or CHOSEN,
-        head .. stamp .. (blocked and with_blocked(FALLBACK, blocked) or AS_CHOSEN) .. sub(options, at, at + 11)
-          .. sub(option_ids, id_start + 1, id_start + id_bytes) .. sub(uses, first_use, last_use)
+      local record = head
+        .. (blocked and stamped(FALLBACK, blocked) or AS_CHOSEN)
+        .. sub(options, at, at + CHOICE_BYTES - 1)
+        .. sub(option_ids, id_start + 1, id_start + id_bytes)
+        .. sub(uses, first_use_at, last_use_at)
+      return blocked and FALLBACK or CHOSEN, record
     end
   end
   if rule == 'stop' then counters[HAS_STOPPED] = 1 end
-  return EXHAUSTED, head .. stamp .. with_blocked(EXHAUSTED, blocked)
+  return EXHAUSTED, head .. stamped(EXHAUSTED, blocked)
 end
 
--- An outcome is a bare reason where the caller can tell the rest, and otherwise a period and a record.
-local outcomes, made, writes, written = {}, {}, {}, 0
+-- A decision goes back as a bare reason where the worker can tell the rest, or else as a period and a record.
+local decisions = {}
+local new_records = {}
+local writes, written = {}, 0
 for i = 1, #ids do
-  local id, at = ids[i], (i - 1) * REQUEST_BYTES + 1
-  local head, wanted_period, first_option, last_option = decode('<c16dI4I4', requests, at)
-  local record = known[i] or made[id]
-  -- This very call may have committed, and lost its reply, just before the period ended.
+  local id = ids[i]
+  local head, wanted_period, first_option, last_option = decode(REQUEST, requests, (i - 1) * REQUEST_BYTES + 1)
+  local record = this_period[i] or new_records[id]
+  -- An earlier attempt of this very call may have committed, and lost its reply, just before the period ended.
   local resent = period ~= first_sent_in and from_last_period(i)
   if wanted_period > period then
-    outcomes[i] = PERIOD_NOT_STARTED
+    decisions[i] = PERIOD_NOT_STARTED
   elseif wanted_period ~= 0 and wanted_period < period then
     record = wanted_period == period - 1 and from_last_period(i)
-    outcomes[i] = record and {wanted_period, record} or PERIOD_CLOSED
-  elseif resent and sub(resent, 1, 16) == head then
-    outcomes[i] = {period - 1, resent}
+    decisions[i] = record and {wanted_period, record} or PERIOD_CLOSED
+  elseif resent and sub(resent, 1, HEAD_BYTES) == head then
+    decisions[i] = {period - 1, resent}
   elseif record then
-    outcomes[i] = {period, record}
+    decisions[i] = {period, record}
   else
     local reason
     reason, record = decide(head, first_option, last_option)
     counters[reason] = counters[reason] + 1
-    made[id], writes[written + 1], writes[written + 2], written = record, id, record, written + 2
-    outcomes[i] = (reason == FALLBACK or reason == EXHAUSTED) and {period, record} or reason
+    new_records[id] = record
+    writes[written + 1], writes[written + 2] = id, record
+    written = written + 2
+    decisions[i] = (reason == FALLBACK or reason == EXHAUSTED) and {period, record} or reason
   end
 end
 
@@ -106,4 +120,4 @@ if not dry_run then
   end
   ledger.save()
 end
-return {period, outcomes}
+return {period, decisions}

@@ -1,3 +1,4 @@
 -- A recorded decision, with what has happened to it since.
 
-return (find_decision(open_revision(ARGV[1]), tonumber(ARGV[2]), ARGV[3]))
+local allocator = open_revision(ARGV[1])
+return as_reply(find_decision(allocator, tonumber(ARGV[2]), ARGV[3]))

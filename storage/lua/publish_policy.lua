@@ -2,13 +2,15 @@
 
 local allocator = open_incarnation(ARGV[1])
 local policy_id, ticket, fields, report = ARGV[2], ARGV[3], tonumber(ARGV[4]), ARGV[5]
-local live, staged = redis.call('HMGET', META, 'policy_id', 'ticket'), redis.call('HGET', STAGING, 'id')
-if live[1] == policy_id then
+local live_id, live_ticket = unpack(redis.call('HMGET', META, 'policy_id', 'ticket'))
+local staged_id = redis.call('HGET', STAGING, 'id')
+local OWN_FIELDS = 2 -- the staging key's `id` and `ticket`
+if live_id == policy_id then
   write_nothing_new()
   return allocator.version
 end
-if tonumber(live[2]) >= tonumber(ticket) or staged and staged ~= policy_id then refuse('superseded') end
-if redis.call('HLEN', STAGING) ~= fields + 2 then refuse('upload_lost') end
+if tonumber(live_ticket) >= tonumber(ticket) or staged_id and staged_id ~= policy_id then refuse('superseded') end
+if redis.call('HLEN', STAGING) ~= fields + OWN_FIELDS then refuse('upload_lost') end
 
 local version = allocator.version + 1
 redis.call('HSET', META, 'revision', policy_id, 'policy_id', policy_id, 'ticket', ticket, 'version', version,
@@ -19,9 +21,9 @@ redis.call('PERSIST', POLICY)
 if redis.call('HEXISTS', JOBS, policy_id) == 1 then
   redis.call('HSET', JOBS, policy_id, cmsgpack.pack({allocator.now, 'done', version, report}))
 end
-local survey = redis.call('HMGET', SURVEY, 'id', 'samples')
-if survey[1] == policy_id then
+local survey_id, samples = unpack(redis.call('HMGET', SURVEY, 'id', 'samples'))
+if survey_id == policy_id then
   redis.call('UNLINK', SURVEY)
-  redis.call('HSET', SURVEY, 'id', policy_id, 'samples', survey[2], 'step', survey[2], 'published', 1)
+  redis.call('HSET', SURVEY, 'id', policy_id, 'samples', samples, 'step', samples, 'published', 1)
 end
 return version

@@ -2,32 +2,35 @@
 
 local allocator = open_revision(ARGV[1])
 local id, nonce, actual = ARGV[3], ARGV[4], ARGV[5]
-local found, key = find_decision(allocator, tonumber(ARGV[2]), id)
-if found[3] then
+local decision = find_decision(allocator, tonumber(ARGV[2]), id)
+if decision.settlement then
   write_nothing_new()
-  return found
+  return as_reply(decision)
 end
-if found[4] then refuse('already_released') end
-local _, estimate = charge_of(found[2])
+if decision.release then refuse('already_released') end
+local _, estimate = charge_of(decision.record)
 if not estimate then refuse('nothing_to_settle') end
 
-local ledger = open_ledger(allocator, found[1], (#estimate + #actual) / USE_BYTES)
+local ledger = open_ledger(allocator, decision.period, (#estimate + #actual) / USE_BYTES)
+
+-- How far each resource of the actual use is past its limit, as a list of uses.
 local function excesses()
   local parts = {}
   for at = 1, #actual, USE_BYTES do
-    local resource = decode('<I4', actual, at)
+    local resource = decode(RESOURCE, actual, at)
     local units, billionths = ledger.excess(resource, 0, 0)
-    parts[#parts + 1] = units >= 0 and encode('<I4I4d', resource, billionths, units) or encode('<I4I4d', resource, 0, 0)
+    if units < 0 then units, billionths = 0, 0 end
+    parts[#parts + 1] = encode(USE, resource, billionths, units)
   end
   return table.concat(parts)
 end
 
--- The overage is by how much the excess over each limit grew.
+-- The worker reports the overage as the excess after, less the excess before.
 local before = excesses()
 ledger.add(-1, estimate, 1, #estimate)
 ledger.add(1, actual, 1, #actual)
-found[3] = nonce .. actual .. before .. excesses()
+decision.settlement = nonce .. actual .. before .. excesses()
 
-redis.call('HSET', key, SETTLEMENT .. id, found[3])
+redis.call('HSET', decision.key, SETTLEMENT .. id, decision.settlement)
 ledger.save()
-return found
+return as_reply(decision)

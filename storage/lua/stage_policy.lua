@@ -3,13 +3,14 @@
 
 local policy_id, ticket, field, bytes, expiry_seconds = ARGV[2], ARGV[3], ARGV[4], ARGV[5], ARGV[6]
 open_incarnation(ARGV[1])
-local live, staged = redis.call('HMGET', META, 'policy_id', 'ticket'), redis.call('HMGET', STAGING, 'id', 'ticket')
-if live[1] == policy_id then return end
-if tonumber(live[2]) >= tonumber(ticket) then refuse('superseded') end
-local is_anothers = staged[1] and staged[1] ~= policy_id
-if is_anothers and tonumber(staged[2]) >= tonumber(ticket) then refuse('superseded') end
+local live_id, live_ticket = unpack(redis.call('HMGET', META, 'policy_id', 'ticket'))
+local staged_id, staged_ticket = unpack(redis.call('HMGET', STAGING, 'id', 'ticket'))
+if live_id == policy_id then return end
+if tonumber(live_ticket) >= tonumber(ticket) then refuse('superseded') end
+local is_anothers = staged_id and staged_id ~= policy_id
+if is_anothers and tonumber(staged_ticket) >= tonumber(ticket) then refuse('superseded') end
 
--- A full Redis refuses only a script's first write, and never an UNLINK.
+-- A full Redis refuses a script only at its first write, and never at an UNLINK. So a plain write goes first.
 write_nothing_new()
 if is_anothers then redis.call('UNLINK', STAGING) end
 redis.call('HSET', STAGING, 'id', policy_id, 'ticket', ticket, field, bytes)

@@ -44,10 +44,11 @@ def charge(allocator, id):
 
 
 class Load:
-    """Charges one seat at a time from several threads, until the block is left."""
+    """Decides from several threads until the block is left. By default each call charges one seat."""
 
-    def __init__(self, allocator, callers=4):
+    def __init__(self, allocator, callers=4, send=None):
         self._allocator, self._callers = allocator, callers
+        self._send = send or (lambda caller, id: charge(allocator, id))
         self._ids = map(f"{uuid.uuid4().hex}-{{}}".format, itertools.count())
         self._stopping = threading.Event()
         self.decisions = []
@@ -64,14 +65,14 @@ class Load:
         assert replays == [decision | {"replayed": True} for decision in self.decisions]
         assert self._allocator.used("seats") == len(self.decisions) + others
 
-    def _call(self):
+    def _call(self, caller):
         # The pause keeps the decisions within one batch, and leaves the servers some of the processor.
         while not self._stopping.wait(0.01):
-            self.decisions.append(charge(self._allocator, next(self._ids)))
+            self.decisions.append(self._send(caller, next(self._ids)))
 
     def __enter__(self):
         self._threads = ThreadPoolExecutor(self._callers)
-        self._running = [self._threads.submit(self._call) for _ in range(self._callers)]
+        self._running = [self._threads.submit(self._call, caller) for caller in range(self._callers)]
         self.wait_for_more()
         return self
 

@@ -1,40 +1,19 @@
 """Settling, releasing, changing limits, retraining and new periods."""
 
 import random
-import threading
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from datetime import UTC, datetime
 
 import pytest
 
 from tests.support.allocators import ok, option, refused, request
+from tests.support.traffic import Load
 from tests.support.waiting import wait_for
 
 
-@contextmanager
 def under_load(*workers):
-    """Unit requests from four threads. Yields the growing list of their decisions."""
-    decisions, stopping = [], threading.Event()
-
-    def send(worker):
-        while not stopping.is_set() and len(decisions) < 50_000:
-            decisions.append(worker.decide(option(a=1)))
-
-    with ThreadPoolExecutor(4) as pool:
-        sending = [pool.submit(send, workers[k % len(workers)]) for k in range(4)]
-        try:
-            yield decisions
-        finally:
-            stopping.set()
-        for thread in sending:
-            thread.result()
-
-
-def wait_for_more(decisions, count=30):
-    goal = len(decisions) + count
-    wait_for(lambda: len(decisions) >= goal)
+    return Load(workers[0], send=lambda caller, id: workers[caller % len(workers)].decide(option(a=1)))
 
 
 def test_settling_lower_frees_the_difference_and_higher_shows_as_overage(allocator):
@@ -95,21 +74,21 @@ def test_random_charges_all_released_restore_the_exact_balance(allocator):
 
 def test_spend_is_kept_through_limit_changes_and_retraining_under_load(allocator, replica):
     allocator.create({"a": 10}).unpriced()
-    with under_load(allocator, allocator.through(replica.http)) as decisions:
-        wait_for_more(decisions)
+    with under_load(allocator, allocator.through(replica.http)) as load:
+        load.wait_for_more(30)
         allocator.patch(resources={"a": 1e6})
-        wait_for_more(decisions)
+        load.wait_for_more(30)
         allocator.unpriced()
-        wait_for_more(decisions)
+        load.wait_for_more(30)
         spend = allocator.patch(resources={"a": {"max": 5}})["ledger"]["resources"]["a"]["used"]
-        wait_for_more(decisions)
+        load.wait_for_more(30)
 
-    assert sum(decision["use"].get("a", 0) for decision in decisions) == spend > 10
+    assert sum(decision["use"].get("a", 0) for decision in load.decisions) == spend > 10
     assert allocator.ledger()["resources"]["a"] == {"used": spend, "remaining": 0, "overage": spend - 5}
     assert allocator.ledger()["reasons"] == dict.fromkeys(allocator.ledger()["reasons"], 0) | Counter(
-        decision["reason"] for decision in decisions
+        decision["reason"] for decision in load.decisions
     )
-    assert {decision["policy"] for decision in decisions} == {1, 2}
+    assert {decision["policy"] for decision in load.decisions} == {1, 2}
 
 
 @pytest.mark.parametrize("mode", ["strict", "independent", "paced"])
@@ -127,12 +106,12 @@ def test_a_resource_added_mid_period_serves_on_every_worker(allocator, replica, 
 def test_a_period_boundary_under_load_resets_once_and_a_late_release_credits_its_own(allocator, replica):
     there = allocator.through(replica.http)
     allocator.create({"a": 20}).unpriced().decide(option(a=1), id="early")
-    with under_load(allocator, there) as decisions:
+    with under_load(allocator, there) as load:
         for worker in (allocator, there, allocator):
-            wait_for_more(decisions)
+            load.wait_for_more(30)
             assert ok(worker.post("periods", {"period": 2}))["period"] == 2
 
-    assert Counter(decision["period"] for decision in decisions if decision["option"]) == {1: 19, 2: 20}
+    assert Counter(decision["period"] for decision in load.decisions if decision["option"]) == {1: 19, 2: 20}
     assert ok(allocator.post("release", {"id": "early"}))["period"] == 1
     assert allocator.used("a") == 20
 
@@ -156,11 +135,11 @@ def test_an_ended_period_replays_known_ids_and_refuses_new_ones(allocator):
 
 def test_periods_roll_over_by_the_clock(allocator, replica):
     allocator.create({"a": 3}, window={"start": datetime.now(UTC).isoformat(), "seconds": 0.4}).unpriced()
-    with under_load(allocator, allocator.through(replica.http)) as decisions:
-        wait_for(lambda: len({decision["period"] for decision in decisions[:]}) >= 3)
+    with under_load(allocator, allocator.through(replica.http)) as load:
+        wait_for(lambda: len({decision["period"] for decision in load.decisions[:]}) >= 3)
 
-    asked = Counter(decision["period"] for decision in decisions)
-    taken = Counter(decision["period"] for decision in decisions if decision["option"])
+    asked = Counter(decision["period"] for decision in load.decisions)
+    taken = Counter(decision["period"] for decision in load.decisions if decision["option"])
     assert taken == {period: min(count, 3) for period, count in asked.items()}
 
 

@@ -13,7 +13,7 @@ from service.core.coins import request_keys
 from service.core.defaults import make_spec
 from service.core.request import Option, Request
 from service.core.spec import Resource
-from service.deciding.proposals import offer_many, offer_one
+from service.deciding.proposals import propose_many, propose_one
 from service.method.policy import Policy
 from service.method.training import train
 
@@ -52,7 +52,7 @@ def trained(value_of, **stated):
     ],
     ids=["near ties", "every position", "no value"],
 )
-def test_a_lone_request_is_offered_as_it_would_be_in_a_batch(setting):
+def test_a_lone_request_is_proposed_as_it_would_be_in_a_batch(setting):
     spec, policy = trained(**setting)
 
     @given(requests)
@@ -60,9 +60,9 @@ def test_a_lone_request_is_offered_as_it_would_be_in_a_batch(setting):
     def check(request):
         flat = flatten([request], spec)
         ranking = policy.rank(flat.batch, request_keys([request], spec.seed))
-        together = offer_many([request], [7], flat, ranking.ranked_start, ranking.ranked, spec)
-        alone = offer_one(request, 7, policy.rank_one(request), spec)
-        assert (alone.proposal, alone.preferred) == (together.proposal, together.preferred)
+        together = propose_many([request], [7], flat, ranking, spec)
+        alone = propose_one(request, 7, policy.rank_one(request), spec)
+        assert (alone.packed, alone.preferred) == (together.packed, together.preferred)
 
     check()
 
