@@ -93,14 +93,17 @@ class Connection:
         deadline = started + self.timeout_seconds
         last_resend = min(deadline, started + (resend_within_seconds or self.timeout_seconds))
         pauses = iter(RETRY_PAUSES_SECONDS)
+        error = None
         while True:
             try:
                 async with asyncio.timeout_at(min(deadline, clock() + self.timeout_seconds / 2)), self._slots:
                     return await attempt(self._client or await self._connect())
             except (StorageError, *DRIVER_ERRORS) as cause:
-                error = translated(cause)
-            self._on_error(error)
-            if error.kind in ("read_only", "timeout") and isinstance(self._client, Redis):
+                latest = translated(cause)
+            self._on_error(latest)
+            # What Redis said tells more than a dropped connection, which the next lines may have caused.
+            error = error if error and latest.kind == "unreachable" else latest
+            if latest.kind in ("read_only", "timeout") and isinstance(self._client, Redis):
                 # After a failover every idle connection still leads to the old primary.
                 await _briefly(self._client.connection_pool.disconnect(inuse_connections=False))
             pause = next(pauses, None)
@@ -109,9 +112,9 @@ class Connection:
             await asyncio.sleep(pause)
 
     async def close(self) -> None:
-        if self._following:
-            self._following.cancel()
-            await asyncio.wait([self._following])
+        # Again and again, because a cancellation that meets one of redis-py's timeouts can be lost.
+        while self._following and self._following.cancel():
+            await asyncio.wait([self._following], timeout=_CLOSING_SECONDS)
         if self._client:
             await _briefly(self._client.aclose())
         if pool := self._sentinel_pool():
