@@ -1,9 +1,11 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PIP_INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check $(PIP_FLAGS) --constraint constraints.txt --editable
+PINS ?= constraints.txt
+PIP := -m pip install --quiet --disable-pip-version-check $(PIP_FLAGS)
+PIP_INSTALL := $(BIN)/python $(PIP) $(if $(PINS),--constraint $(PINS)) --editable
 
-.PHONY: run install test lint benchmark chaos
+.PHONY: run install test lint lowest benchmark chaos
 
 run: install
 	$(BIN)/allotment serve $(FLAGS)
@@ -20,6 +22,13 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/lint-imports
 	$(BIN)/hadolint Dockerfile
 	$(BIN)/check-jsonschema --builtin-schema vendor.compose-spec docker-compose.yml
+
+# Runs the README on the oldest release of each dependency that pyproject.toml allows.
+lowest: $(VENV)/.installed-test
+	$(PYTHON) -m venv --clear $(VENV)/lowest
+	sed -n '/^dependencies/,/^]/s/^ *"\([a-z-]*\)[^>]*>=\([0-9.]*\).*/\1==\2/p' pyproject.toml > $(VENV)/lowest/pins.txt
+	$(VENV)/lowest/bin/python $(PIP) --constraint $(VENV)/lowest/pins.txt .
+	TEST_INSTALLED_IN=$(abspath $(VENV))/lowest $(BIN)/pytest tests/release/test_readme.py
 
 benchmark: $(VENV)/.installed-dev
 	$(BIN)/python -m benchmarks.speed $(FLAGS)

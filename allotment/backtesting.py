@@ -11,7 +11,7 @@ from allotment.client.bodies import encode
 from api.formats.parsing import parse, validate
 from api.formats.readers import Reading, ReadOptions
 from api.formats.schemas.specs import SpecBody
-from service.backtest import run_backtest
+from service.backtest import Backtest, run_backtest
 from service.backtest.logs import draw_preview
 from service.core.errors import AllotmentError, Invalid
 from service.core.limits import Limits
@@ -44,12 +44,15 @@ def backtest(
     try:
         options = validate(ReadOptions, read_options, Limits())
         names = [only] if isinstance(only, str) else only
-        return summary_of(_spec(spec), [samples, *live], options, p, names, report, progress)
+        found = backtest_of(_spec(spec), [samples, *live], options, p, names, report, progress)
     except AllotmentError as error:
         raise ValueError(error.detail) from None
+    if report is not None:
+        write_report(found, report)
+    return found.summary()
 
 
-def summary_of(
+def backtest_of(
     spec: Spec,
     inputs: Sequence[Requests],
     options: ReadOptions,
@@ -57,8 +60,8 @@ def summary_of(
     only: Collection[str] | None,
     report: File | None,
     progress: Callable[[float], None],
-) -> dict[str, Any]:
-    """The first input holds the samples, unless it is the only one."""
+) -> Backtest:
+    """The first input holds the samples, unless it is the only one. `report` is only checked."""
     if p is not None and len(inputs) > 1:
         raise Invalid("p: a preview is drawn only from a single log; leave out either p or the samples")
     if report is not None:
@@ -81,11 +84,13 @@ def summary_of(
         periods = [[request for chunk in read(k) for request in chunk] for k in range(1, len(inputs))]
     found = run_backtest(spec, samples, periods, progress, only)
     found.warnings[:0] = warnings
-    if report is not None:
-        from allotment.report import report_html  # slow to load, and often not wanted
+    return found
 
-        Path(report).write_bytes(report_html(found).encode())
-    return found.summary()
+
+def write_report(found: Backtest, report: File) -> None:
+    from allotment.report import report_html  # slow to load, and often not wanted
+
+    Path(report).write_bytes(report_html(found).encode())
 
 
 def _spec(spec: File | Mapping[str, Any]) -> Spec:

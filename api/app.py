@@ -15,14 +15,15 @@ from starlette.types import ASGIApp
 
 from api import page
 from api.gate import Gate
-from api.http import openapi, problems
-from api.http.access import Access
+from api.http import metrics, openapi, problems
 from api.process.settings import settings_from
 from api.routes import allocators, decisions, operations, pricing, training
 from api.services import Services
 from service.jobs.processes import when_parent_dies
 from storage import durability
 from storage.connection import Connection
+
+_METRICS_CHECK_SECONDS = 1
 
 log = logging.getLogger("allotment.storage")
 
@@ -34,7 +35,7 @@ def create_app() -> ASGIApp:
         raise RuntimeError("set ALLOTMENT_REDIS_URL, or start the service with `allotment serve`")
     app = create_routes()
     services = app.state.services = Services(settings, settings.redis_url)
-    return Gate(app, services, Access(settings))
+    return Gate(app, services, settings)
 
 
 def create_routes() -> FastAPI:
@@ -63,12 +64,19 @@ async def _lifespan(app: FastAPI) -> AsyncIterator[None]:
     gc.freeze()  # or every full collection walks all that the imports made, and shows in the latency
     gc.set_threshold(20_000)  # a batch makes thousands of lists, and none is in a cycle
     services: Services = app.state.services
-    checking = asyncio.create_task(_warn_about(services.redis))
+    chores = [asyncio.create_task(chore) for chore in (_warn_about(services.redis), _keep_metrics_shared())]
     yield
-    checking.cancel()
+    for chore in chores:
+        chore.cancel()
     await services.close()
 
 
 async def _warn_about(redis: Connection) -> None:
     for warning in await durability.first_warnings(redis, log.warning):
         log.warning(warning)
+
+
+async def _keep_metrics_shared() -> None:
+    while True:
+        await asyncio.sleep(_METRICS_CHECK_SECONDS)
+        metrics.mend_shared_files()

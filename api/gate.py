@@ -1,4 +1,4 @@
-"""What every call passes through: access, timing and logging, and the short cut for single decisions."""
+"""What every call passes through: access, a proxy's prefix, logging, and the short cut for one decision."""
 
 import logging
 import re
@@ -9,8 +9,9 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from api.http import metrics, problems
 from api.http.access import Access, Headers
-from api.http.one_packet import BODY_FOLLOWS
+from api.http.protocol import BODY_FOLLOWS
 from api.http.wire import body_too_large, encode
+from api.process.settings import PATH_PREFIX, Settings
 from api.routes.common import NAME_PATTERN
 from api.routes.decisions import decide_one
 from api.services import Services
@@ -23,8 +24,11 @@ log = logging.getLogger("allotment.http")
 
 
 class Gate:
-    def __init__(self, app: ASGIApp, services: Services, access: Access) -> None:
-        self._app, self._services, self._access = app, services, access
+    def __init__(self, app: ASGIApp, services: Services, settings: Settings) -> None:
+        self._app = app
+        self._services = services
+        self._access = Access(settings)
+        self._root_path = settings.root_path
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
@@ -39,6 +43,8 @@ class Gate:
             status = message.get("status", status)
             await send(message)
 
+        if scope["method"] == "HEAD":
+            scope = {**scope, "method": "GET"}  # uvicorn keeps its own scope, and so leaves the body out
         try:
             self._access.check(scope["method"], scope["path"], headers)
             if name := _plain_decide(scope, headers):
@@ -49,12 +55,19 @@ class Gate:
                 await _send_json(send, encode(decision))
                 metrics.count_decision(decision.replayed or decision.reason)
             else:
+                scope = self._for_routes(scope, headers)
                 await self._app(scope, receive, send_noting_status)
         except Exception as error:
             if "app" not in scope:  # otherwise the app has answered and logged it already
                 await problems.response(error)(scope, receive, send_noting_status)
         _record_call(scope, getattr(scope.get("route"), "name", route), status, time.perf_counter() - started)
         return None
+
+    def _for_routes(self, scope: Scope, headers: Headers) -> Scope:
+        """With the prefix that a proxy has stripped, so that links and `Location` lead back through it."""
+        forwarded = headers.get(b"x-forwarded-prefix", b"").decode("latin-1")
+        prefix = (self._root_path or (forwarded if re.fullmatch(PATH_PREFIX, forwarded) else "")).rstrip("/")
+        return {**scope, "root_path": prefix, "path": prefix + scope["path"]} if prefix else scope
 
     async def _body(self, receive: Receive) -> bytes:
         body = bytearray()

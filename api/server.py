@@ -15,9 +15,9 @@ import uvicorn
 from uvicorn.config import STARTUP_FAILURE
 from uvicorn.supervisors import Multiprocess
 
-from api.http.one_packet import OnePacketProtocol
+from api.http.protocol import Protocol
 from api.process.logs import log_config
-from api.process.scratch_folder import scratch_folder
+from api.process.scratch_folder import SHARED_FOLDER_VARIABLE, scratch_folder
 from api.process.settings import Settings, settings_from, variable_of
 from service.core.errors import Invalid, Unavailable
 from storage.embedded import EmbeddedError, embedded_server
@@ -41,9 +41,9 @@ def serve(flags: Mapping[str, str]) -> None:
         access_log=False,
         proxy_headers=False,
         server_header=False,
-        http=OnePacketProtocol,
+        http=Protocol,
         ws="none",
-        timeout_keep_alive=75,  # longer than load balancers keep theirs
+        timeout_keep_alive=settings.keep_alive_seconds,
         timeout_graceful_shutdown=settings.drain_seconds,
         timeout_worker_healthcheck=60,
     )
@@ -62,7 +62,7 @@ def serve(flags: Mapping[str, str]) -> None:
         # Children must not import a stranger's `api` package from the current folder.
         os.environ["PYTHONSAFEPATH"] = "1"
         if settings.workers > 1:
-            os.environ["PROMETHEUS_MULTIPROC_DIR"] = str(scratch)
+            os.environ[SHARED_FOLDER_VARIABLE] = str(scratch)
         host, port = listener.getsockname()[:2]
         url = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
         log.info(f"serving at {url}", extra={"url": url, "workers": settings.workers})
@@ -107,9 +107,12 @@ def _address(settings: Settings) -> tuple[socket.AddressFamily, str, int]:
 
 def _listen(family: socket.AddressFamily, host: str, port: int, patience_seconds: float) -> socket.socket:
     deadline = time.monotonic() + patience_seconds
+    both_stacks = host == "::" and socket.has_dualstack_ipv6()
     while True:
         try:
-            listener = socket.create_server((host, port), family=family, backlog=2048)
+            listener = socket.create_server(
+                (host, port), family=family, backlog=2048, dualstack_ipv6=both_stacks
+            )
             break
         except OSError as error:
             if error.errno != errno.EADDRINUSE or time.monotonic() >= deadline:

@@ -13,8 +13,8 @@ from storage.ledger import Revision
 from storage.scripts import Script
 
 _CREATE = Script("create", must_last=True)
-_DESCRIBE = Script("describe")
-_SUMMARISE = Script("summarise")
+_DESCRIBE = Script("describe", reads_only=True)
+_SUMMARISE = Script("summarise", reads_only=True)
 _AMEND = Script("amend", must_last=True)
 _NEXT_PERIOD = Script("next_period", must_last=True)
 _DELETE = Script("delete", must_last=True)

@@ -95,7 +95,10 @@ class RedisAddress:
         own_timeout = timeout_seconds / 2
         common.update(options, socket_timeout=own_timeout, socket_connect_timeout=own_timeout)
         seeds = [ClusterNode(*seed) for seed in self._hosts or [host]]
-        return RedisCluster(startup_nodes=seeds, require_full_coverage=False, **common)
+        # The seeds are kept, so that a cluster which returns at new addresses is found again by its name.
+        return RedisCluster(
+            startup_nodes=seeds, require_full_coverage=False, dynamic_startup_nodes=False, **common
+        )
 
     def _behind_sentinel(self, options: dict[str, Any], timeout_seconds: float) -> Redis:
         own = {name: value for name, value in options.items() if name.startswith("ssl")}

@@ -34,10 +34,11 @@ _MOVING = (
     exceptions.ClusterError,
     exceptions.SlotNotCoveredError,
 )
-_DENIED = (exceptions.AuthenticationError, exceptions.NoPermissionError)
+# How Redis 7.0, later versions and our own scripts say that a script's command is not permitted.
+_DENIED_IN_SCRIPT = re.compile("can't run this command|can't access|ACL failure|^ALLOTMENT denied")
 _FAULTS: tuple[tuple[Any, str, str], ...] = (
     ((TimeoutError, exceptions.TimeoutError), "timeout", "Redis did not answer in time"),
-    (_DENIED, "denied", "Redis refused the service's login or permissions"),
+    (exceptions.AuthenticationError, "denied", "Redis refused the service's login or permissions"),
     (exceptions.BusyLoadingError, "loading", "Redis is still loading its data"),
     (exceptions.ReadOnlyError, "read_only", "Redis is read-only"),
     (exceptions.OutOfMemoryError, "full", "Redis is out of memory"),
@@ -202,6 +203,8 @@ def translated(cause: Exception) -> StorageError:
     if isinstance(cause, StorageError):
         return cause
     text = str(cause)
+    if isinstance(cause, exceptions.NoPermissionError) or _DENIED_IN_SCRIPT.search(text):
+        return StorageError("denied", "Redis denied the service a command or a key, which /readyz names")
     if isinstance(cause, exceptions.ResponseError) and (refusal := _REFUSAL.match(text)):
         raise (Stale if refusal[1] == "stale" else Refused)(refusal[1]) from None
     if isinstance(cause, exceptions.RedisClusterException) and isinstance(cause.__cause__, DRIVER_ERRORS):

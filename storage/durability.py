@@ -2,12 +2,14 @@
 
 import asyncio
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 from redis.asyncio import RedisCluster
-from redis.exceptions import ClusterDownError, ResponseError
+from redis.exceptions import ClusterDownError, NoPermissionError, ResponseError
 
+from storage import permissions
 from storage.clients import Client
 from storage.connection import DRIVER_ERRORS, Connection, translated
 from storage.errors import StorageError
@@ -54,7 +56,8 @@ async def _warnings(client: Client, wait_replicas: int) -> list[str]:
 
 
 async def _of_server(client: Any, wait_replicas: int, **target: Any) -> list[str]:
-    await client.ping(**target)
+    with suppress(NoPermissionError):
+        await client.ping(**target)
     if target and (await _if_allowed(client, "CLUSTER INFO", **target)).get("cluster_state") == "fail":
         raise ClusterDownError("the cluster is down")
     info = await _if_allowed(client, "INFO", **target)
@@ -64,6 +67,9 @@ async def _of_server(client: Any, wait_replicas: int, **target: Any) -> list[str
         found.append(f"Redis has {replicas} of the {wait_replicas} replicas to wait for; writes get 503.")
     if int(str(info.get("redis_version", 7)).partition(".")[0]) < 7:
         return [*found, "Redis is older than version 7, which the service needs; upgrade it."]
+    if denied := await permissions.denied(client, bool(wait_replicas), **target):
+        advice = "calls that need one get 503 until its ACL allows it on the keys allotment:*"
+        return [*found, f"Redis denies this user the commands {', '.join(denied)}; {advice}."]
     try:
         await client.execute_command("EVAL", _WOULD_WRITE, 0, **target)
     except ResponseError as refusal:

@@ -17,9 +17,12 @@ import redis
 from redis.backoff import NoBackoff
 from redis.retry import Retry
 
+from storage.folders import PREFIX, mend_folder
+
 START_TIMEOUT_SECONDS = 600  # replaying a large append-only file takes a while
 STOP_TIMEOUT_SECONDS = 60
 _POLL_SECONDS = 0.02
+_WATCH_SECONDS = 0.25
 _REPLY_SECONDS = 5
 _RESTART_PAUSE_SECONDS = 1.0
 _LONGEST_SOCKET_PATH = 100
@@ -64,7 +67,7 @@ def embedded_server(data_dir: Path) -> Iterator[str]:
         _outlast_earlier_server(server_lock, data_dir)
         socket = data_dir / "valkey.sock"
         if len(os.fsencode(socket)) > _LONGEST_SOCKET_PATH or not str(socket).isprintable():
-            socket = Path(tempfile.mkdtemp(prefix="allotment-")) / socket.name
+            socket = Path(tempfile.mkdtemp(prefix=PREFIX)) / socket.name
             stack.callback(shutil.rmtree, socket.parent, ignore_errors=True)
         server_lock.truncate(0)
         server_lock.write(str(socket))
@@ -123,14 +126,26 @@ class _Server:
 
     def keep_alive(self) -> None:
         while True:
-            self._process.wait()
+            self._wait_for_its_end()
             if self._stopping.wait(_RESTART_PAUSE_SECONDS):
                 return
             with self._changing:
                 if not self._stopping.is_set():
                     log.error("the embedded Valkey server died; restarting it", extra={"log": str(self._log)})
                     self._close_input()
+                    with suppress(OSError):  # the server then fails, and logs why
+                        mend_folder(self._socket.parent)
                     self._process = self._spawn()
+
+    def _wait_for_its_end(self) -> None:
+        """A socket in the temporary folder may be cleaned away, and only a restart brings it back."""
+        had_socket = False
+        while self._process.poll() is None:
+            if self._socket.exists():
+                had_socket = True
+            elif had_socket:
+                self._process.terminate()
+            time.sleep(_WATCH_SECONDS)
 
     def stop(self) -> None:
         with self._changing:

@@ -15,7 +15,7 @@ EXPIRY_SECONDS = 24 * 60 * 60
 State = Literal["running", "done", "failed"]
 
 _PUT = Script("put_job")
-_FIND = Script("find_job")
+_FIND = Script("find_job", reads_only=True)
 
 
 class Job(NamedTuple):

@@ -17,11 +17,12 @@ from storage.scripts import Script
 
 Rule = Literal["stop", "skip", "next_best", "exceed", "closed"]
 # A bare reason or error from `layout` where the proposal tells the rest, or else a period and a record.
-PackedDecision = int | tuple[int, bytes]
+# A replay adds 1 if the decision has been released.
+PackedDecision = int | tuple[int, bytes] | tuple[int, bytes, int]
 
 _COMMIT = Script("commit", uses_ledger=True, must_last=True)
-_VIEW = Script("view", uses_ledger=True)
-_FIND = Script("find_decision", uses_ledger=True)
+_VIEW = Script("view", uses_ledger=True, reads_only=True)
+_FIND = Script("find_decision", uses_ledger=True, reads_only=True)
 _SETTLE = Script("settle", uses_ledger=True, must_last=True)
 _RELEASE = Script("release", uses_ledger=True, must_last=True)
 
@@ -48,6 +49,7 @@ class Terms(NamedTuple):
     dry_run: bool = False
     most_requests: int | None = None  # refuse with `old_view` if the period has decided more
     retention_seconds: float | None = None
+    is_purchase: bool = False  # its quote has been counted as traffic already
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,14 @@ class Balances:
     period: int
     now: float  # by Redis's clock
     counters: Counters
+    open_quotes: int  # those that no purchase has followed
     limbs: NDArray[np.float64]  # by resource: units and billionths used
+    last_period: Counters | None  # unless only some resources were read
+
+    @property
+    def traffic(self) -> int:
+        """How many have asked in this period, for a decision or a quote."""
+        return self.counters.requests + self.open_quotes
 
     def approximate(self) -> NDArray[np.float64]:
         return self.limbs[:, 0] + self.limbs[:, 1] / layout.BILLION
@@ -87,6 +96,7 @@ async def commit(
         proposal.uses,
         proposal.option_ids,
         "" if proposal.progress is None else proposal.progress,
+        int(terms.is_purchase),
         *proposal.ids,
         # Once a record has expired, sending its request again would charge it again.
         resend_within_seconds=terms.retention_seconds,
@@ -99,13 +109,15 @@ async def balances(
 ) -> Balances:
     """With `only`, the other resources may read as zero."""
     wanted = () if only is None else (only.astype("<u4").tobytes(),)
-    period, now, packed = await redis.script(_VIEW, *revision, *wanted)
+    period, now, open_quotes, packed, last = await redis.script(_VIEW, *revision, *wanted)
     limbs = np.frombuffer(packed, "<f8", offset=layout.COUNTERS.size).reshape(-1, 2)
     if len(limbs) != resources:
         listed = limbs
         limbs = np.zeros((resources, 2))
         limbs[only] = listed
-    return Balances(period, struct.unpack("<d", now)[0], layout.read_counters(packed), limbs)
+    counters = layout.read_counters(packed)
+    last_period = layout.read_counters(last) if last else None
+    return Balances(period, struct.unpack("<d", now)[0], counters, open_quotes, limbs, last_period)
 
 
 async def find(redis: Connection, revision: Revision, period: int | None, id: str) -> Found:

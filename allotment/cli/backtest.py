@@ -38,7 +38,7 @@ def register(subparsers: Subparsers) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from allotment.backtesting import summary_of
+    from allotment.backtesting import backtest_of, write_report
 
     spec = files.read_spec(args.spec)
     if args.seed is not None:
@@ -46,12 +46,14 @@ def run(args: argparse.Namespace) -> int:
     only = None if args.only is None else [name.strip() for name in args.only.split(",")]
     inputs, options = [args.samples, *args.live], files.read_options(args)
     with _progress() as progress:
-        summary = summary_of(spec, inputs, options, args.p, only, args.report, progress)
+        found = backtest_of(spec, inputs, options, args.p, only, args.report, progress)
+    summary = found.summary()
     if args.json:
         print(as_json(summary))
     else:
         show(summary, spec.mode)
-    if args.report:
+    if args.report:  # last, so that a full disk cannot cost the results
+        write_report(found, args.report)
         print(f"Wrote {exits.printable(args.report)}", file=sys.stderr)
     return exits.OK
 

@@ -65,7 +65,7 @@ def run(args: argparse.Namespace) -> int:
                     code = max(code, exits.of_status(slot.status))
                     _print_failure(place, slot, args.json)
                 else:
-                    tally["replayed" if slot.replayed else slot.reason] += 1
+                    tally["released" if slot.released else "replayed" if slot.replayed else slot.reason] += 1
                     value += 0 if slot.replayed else slot.value
                     print(output.as_json(slot) if args.json else _line(_cells(slot)))
             sys.stdout.flush()
@@ -116,14 +116,15 @@ def _table_items(stored: Path, spec: Spec, options: ReadOptions) -> Iterator[Ite
 
 
 def _grouped(items: Iterable[Item]) -> Iterator[list[Item]]:
+    """Half of a batch's bytes are left for the ids that the client adds."""
     group: list[Item] = []
     size_bytes = 0
     for item in items:
-        group.append(item)
-        size_bytes += len(item[1])
-        if len(group) == BATCH_SIZE or size_bytes > BATCH_BYTES:
+        if group and (len(group) == BATCH_SIZE or size_bytes + len(item[1]) > BATCH_BYTES // 2):
             yield group
             group, size_bytes = [], 0
+        group.append(item)
+        size_bytes += len(item[1])
     if group:
         yield group
 
@@ -174,7 +175,7 @@ def _print_failure(place: str, error: ApiError, as_json: bool) -> None:
 
 
 def _cells(decision: Decision) -> tuple[output.Cell, ...]:
-    details = ["replayed"] if decision.replayed else []
+    details = [word for word in ("replayed", "released") if getattr(decision, word)]
     if decision.blocked_by:
         details.append(f"short of {', '.join(decision.blocked_by)}")
     if decision.explain:

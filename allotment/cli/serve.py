@@ -24,7 +24,7 @@ def register(subparsers: Subparsers) -> None:
         if field.annotation is bool:
             parser.add_argument(flag, action="store_const", const="true", help=field.description)
         else:
-            default = "" if field.default in (None, ()) else f" Default: {field.default}."
+            default = "" if field.default in (None, (), "") else f" Default: {field.default}."
             parser.add_argument(
                 flag, metavar=name.rpartition("_")[2].upper(), help=f"{field.description}{default}"
             )

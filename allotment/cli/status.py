@@ -36,7 +36,9 @@ def run(args: argparse.Namespace) -> int:
             allocator, spend = client.status(args.name), client.resources(args.name)
             _print_summary(allocator, spend.progress)
             _print_resources(spend.resources, args.all)
-            output.print_warnings(allocator.policy.warnings if allocator.policy else [])
+            output.print_warnings(
+                allocator.warnings + (allocator.policy.warnings if allocator.policy else [])
+            )
     return exits.OK
 
 

@@ -17,7 +17,7 @@ __all__ = ["ApiError", "AsyncClient", "Client", "Decision"]
 
 DEFAULT_URL = "http://127.0.0.1:8000"
 BATCH_SIZE = 500
-BATCH_BYTES = 2**20
+BATCH_BYTES = 2**20  # nginx's default limit
 
 Http = TypeVar("Http", httpx.Client, httpx.AsyncClient)
 
@@ -56,6 +56,10 @@ class _Base(Routes, Generic[Http]):
         )
 
 
+def fits_batch(gathered_bytes: int, request_bytes: int) -> bool:
+    return gathered_bytes + request_bytes + len('{"requests":[]}') <= BATCH_BYTES
+
+
 class _Batcher:
     """Gathers requests until there are enough of them, or enough bytes."""
 
@@ -65,9 +69,11 @@ class _Batcher:
         self._size_bytes = 0
 
     def add(self, request: Fields) -> list[Call[Slots]]:
-        self._sent.append(identified(request))
-        self._size_bytes += len(self._sent[-1][1])
-        return self.flush() if len(self._sent) >= self._size or self._size_bytes >= BATCH_BYTES else []
+        id, body = identified(request)
+        calls = [] if fits_batch(self._size_bytes, len(body)) else self.flush()
+        self._sent.append((id, body))
+        self._size_bytes += len(body) + len(",")
+        return calls + self.flush() if len(self._sent) >= self._size else calls
 
     def flush(self) -> list[Call[Slots]]:
         sent, self._sent, self._size_bytes = self._sent, [], 0

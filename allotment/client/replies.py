@@ -40,7 +40,11 @@ class Explanation(Struct):
     ranking: list[str]
 
 
-class Decision(Struct, omit_defaults=True):
+class _Releasable(Struct, kw_only=True):
+    released: bool = False  # its use has gone back, so this replay is no acceptance
+
+
+class Decision(_Releasable, omit_defaults=True):
     id: str
     option: str | None
     reason: str
@@ -60,7 +64,6 @@ class Settled(Struct):
 
 class RecordedDecision(Decision):
     settlement: Settled | None = None
-    released: bool = False
 
 
 class Purchase(Decision, kw_only=True):
@@ -156,6 +159,7 @@ class Allocator(Struct):
     period: int
     policy: TrainingReport | None
     ledger: Ledger
+    warnings: list[str] = []
 
 
 class Summary(Struct):

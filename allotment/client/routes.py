@@ -173,9 +173,12 @@ class Routes:
         return _post(_path(name, "surveys", query.id, "answers"), replies.Query, step=query.step, use=use)
 
     @route
-    def quote(self, name: str, id: Id | None = None, *, t: int | None = None) -> Call[replies.Quote]:
+    def quote(
+        self, name: str, id: Id | None = None, *, t: int | None = None, progress: float | None = None
+    ) -> Call[replies.Quote]:
         """Posted prices for one buyer."""
-        return _post(_path(name, "quotes"), replies.Quote, id=new_id() if id is None else id, t=t)
+        id = new_id() if id is None else id
+        return _post(_path(name, "quotes"), replies.Quote, id=id, t=t, progress=progress)
 
     @route
     def purchase(self, name: str, id: Id, use: Use) -> Call[replies.Purchase]:

@@ -9,23 +9,33 @@ from typing import Annotated, Any
 import msgspec
 from msgspec import Meta
 
-from api.formats.parsing import check_list_length, parse
+from api.formats.parsing import parse
 from api.formats.schemas.fields import LARGEST_INTEGER
 from api.formats.schemas.requests import BatchBody, RequestBody, SampleBody
+from api.formats.sizes import Census, as_utf8, check_batch_length, check_request_size
 from service.core.amounts import FLOAT_EXACT_BELOW, MAX_AMOUNT
+from service.core.errors import AllotmentError, Invalid, quoted
 from service.core.limits import Limits
 from service.core.request import Option, Request, Sample
 
-_WORTH_COUNTING_BYTES = 2**20
+# A shorter body is quick to parse whatever it holds.
+_WORTH_COUNTING_BYTES = 256 * 1024
+_LEAST_BYTES_OF_A_USE = len('"":0,')
 _NOT_QUICK = (msgspec.DecodeError, UnicodeDecodeError, RecursionError)
 # Above zero, because a double cannot tell 0.0 from 1e-400, which must round up.
 _EXACT_FLOAT: Any = Annotated[float, Meta(gt=0, lt=FLOAT_EXACT_BELOW)]
 _WHOLE_AMOUNT: Any = Annotated[int, Meta(ge=0, le=MAX_AMOUNT)]
 
 
+class _Unparsed(msgspec.Struct, forbid_unknown_fields=True):
+    requests: list[msgspec.Raw]
+
+
 class RequestDecoder:
     def __init__(self, limits: Limits) -> None:
         self._limits = limits
+        self._uncounted_bytes = min(_WORTH_COUNTING_BYTES, _LEAST_BYTES_OF_A_USE * limits.uses)
+        self._unparsed_batch = msgspec.json.Decoder(_Unparsed)
         name: Any = Annotated[str, Meta(max_length=limits.name_characters)]
         integer = Annotated[int, Meta(ge=0, le=min(LARGEST_INTEGER, 10**limits.name_characters - 1))]
         plain = _request_type(Request, limits, name, name, _EXACT_FLOAT)
@@ -42,25 +52,45 @@ class RequestDecoder:
         )
 
     def request(self, body: bytes) -> Request:
-        if len(body) > _WORTH_COUNTING_BYTES:
-            check_list_length(body, "options", self._limits.options)
+        if len(body) > self._uncounted_bytes:
+            check_request_size(body, self._limits)
         request: Request | None = _attempt(self._plain, body) or _tidied(_attempt(self._loose, body))
         return request or parse(RequestBody, body, self._limits).to_request()
 
     def sample(self, body: bytes) -> Sample:
+        if len(body) > self._uncounted_bytes:
+            check_request_size(body, self._limits)
         sample: Sample | None = _attempt(self._plain_sample, body) or _tidied(
             _attempt(self._loose_sample, body)
         )
         return sample or parse(SampleBody, body, self._limits).to_request()
 
     def batch(self, body: bytes) -> list[Request]:
-        if len(body) > _WORTH_COUNTING_BYTES:
-            check_list_length(body, "requests", self._limits.batch_requests)
+        if len(body) > self._uncounted_bytes:
+            return self._long_batch(body)
         if plain := _attempt(self._plain_batch, body):
             return list(plain.requests)
         if loose := _attempt(self._loose_batch, body):
             return [_tidied(request) for request in loose.requests]
         return [request.to_request() for request in parse(BatchBody, body, self._limits).requests]
+
+    def _long_batch(self, body: bytes) -> list[Request]:
+        """A request at a time, so that each is counted before it is parsed, and other threads get turns."""
+        check_batch_length(body, self._limits)
+        try:
+            unparsed = self._unparsed_batch.decode(as_utf8(body))
+        except _NOT_QUICK as error:
+            # The schemas word it better, but they must parse it all.
+            if Census(body).total() > self._limits.body_items:
+                raise Invalid(f"malformed batch: {quoted(str(error))}", "malformed_json") from None
+            return [request.to_request() for request in parse(BatchBody, body, self._limits).requests]
+        requests = []
+        for index, request in enumerate(unparsed.requests):
+            try:
+                requests.append(self.request(bytes(request)))
+            except AllotmentError as error:
+                raise error.within(f"requests[{index}]") from None
+        return requests
 
 
 def _attempt(decoder: msgspec.json.Decoder[Any], body: bytes) -> Any:

@@ -5,7 +5,6 @@ import re
 from decimal import Decimal
 from typing import Any, TypeVar
 
-import numpy as np
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
@@ -15,11 +14,7 @@ from service.core.limits import Limits
 
 Model = TypeVar("Model", bound=BaseModel)
 
-# By byte: how it changes the nesting, outside a string.
-DEPTH_STEP = np.array([(byte in b"[{") - (byte in b"]}") for byte in range(256)], np.int8)
-
 _KEYED_BY_USERS = ("use", "resources")
-_BLOCK_BYTES = 2**18
 
 
 def parse(model: type[Model], body: bytes, limits: Limits) -> Model:
@@ -40,22 +35,6 @@ def parse_json(body: bytes) -> Any:
     except (ValueError, ArithmeticError):
         problem = "a number has too many digits"
     raise Invalid(f"malformed JSON: {problem}", "malformed_json")
-
-
-def check_list_length(body: bytes, what: str, most: int) -> None:
-    """Refuse an object whose own list is too long, without making objects of millions of items."""
-    if b"\0" in body[:4]:
-        return  # UTF-16 or UTF-32
-    text = np.frombuffer(body.replace(b"\\\\", b"").replace(b'\\"', b""), np.uint8)
-    depth, in_string, commas = 0, False, 0
-    for start in range(0, len(text), _BLOCK_BYTES):
-        block = text[start : start + _BLOCK_BYTES]
-        inside = np.logical_xor.accumulate(block == ord('"')) ^ in_string
-        depths = depth + np.cumsum(DEPTH_STEP[block] * ~inside, dtype=np.int32)
-        commas += int(np.count_nonzero((block == ord(",")) & ~inside & (depths == 2)))
-        if commas >= most:
-            raise TooLarge(f"{what}: has more {what} than the limit of {most}")
-        depth, in_string = int(depths[-1]), bool(inside[-1])
 
 
 def validate(model: type[Model], data: Any, limits: Limits) -> Model:

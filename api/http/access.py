@@ -35,7 +35,7 @@ class Access:
             return
         if not self._has_keys:
             self._check_not_a_foreign_page(method, headers)
-        elif not (method in ("GET", "HEAD") and _PAGES.fullmatch(path)):
+        elif not (method == "GET" and _PAGES.fullmatch(path)):
             self._check_key(method, path, headers)
 
     def _check_key(self, method: str, path: str, headers: Headers) -> None:

@@ -1,21 +1,30 @@
 """Prometheus metrics. Workers count into shared files, so any one of them can answer for all."""
 
 import os
+import time
 from collections import Counter as Tally
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from functools import cache
 from itertools import islice
 
-from prometheus_client import CollectorRegistry, Counter, Histogram, generate_latest, multiprocess
+from prometheus_client import CollectorRegistry, Counter, Histogram, generate_latest, multiprocess, values
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.metrics_core import Metric
 
+from api.process.scratch_folder import SHARED_FOLDER_VARIABLE
 from service.deciding.decisions import REASONS, Decision, Slot
 from storage.errors import StorageError
+from storage.folders import mend_folder
 
-SHARED_FOLDER_VARIABLE = "PROMETHEUS_MULTIPROC_DIR"
 # Only the budget gauges carry users' names, and these bound them.
 MOST_ALLOCATORS, MOST_RESOURCES = 100, 20
+
+_SHARED_FOLDER = os.environ.get(SHARED_FOLDER_VARIABLE)
+_file_suffix = f"{os.getpid()}"
+if _SHARED_FOLDER:
+    mend_folder(_SHARED_FOLDER)
+    values.ValueClass = values.MultiProcessValue(lambda: _file_suffix)  # type: ignore[no-untyped-call]
 
 _OWN = CollectorRegistry()
 _LATENCY_BUCKETS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1, 5, 30)
@@ -55,10 +64,21 @@ def call_seconds(route: str, status: int) -> Histogram:
     return _CALL_SECONDS.labels(route, status)
 
 
+def mend_shared_files() -> None:
+    """If a cleaner has removed this worker's files, count from zero in new ones, as after a restart."""
+    global _file_suffix
+    paths = [f"{_SHARED_FOLDER}/{kind}_{_file_suffix}.db" for kind in ("counter", "histogram")]
+    if _SHARED_FOLDER and not all(map(os.path.exists, paths)):
+        with suppress(OSError):
+            mend_folder(_SHARED_FOLDER)
+            _file_suffix = f"{os.getpid()}-{time.time_ns()}"
+            _REPLAYS.inc(0)  # the next count of any kind opens the new files
+
+
 def exposition(budget_use: Mapping[str, Mapping[str, float]] | None) -> bytes:
     """`budget_use` is None if Redis did not answer."""
     registry = CollectorRegistry()
-    if SHARED_FOLDER_VARIABLE in os.environ:
+    if _SHARED_FOLDER:
         multiprocess.MultiProcessCollector(registry)  # type: ignore[no-untyped-call]
     else:
         registry.register(_OWN)

@@ -13,7 +13,7 @@ from starlette.routing import Match
 from api.formats.parsing import described
 from api.http.wire import encode
 from service.allocators.refusals import EXPECTED, public
-from service.core.errors import AllotmentError, Conflict, Invalid, NotFound, TooLarge, Unavailable
+from service.core.errors import Abandoned, AllotmentError, Conflict, Invalid, NotFound, TooLarge, Unavailable
 
 MEDIA_TYPE = "application/problem+json"
 
@@ -45,6 +45,7 @@ STATUS: dict[type[AllotmentError], int] = {
     TooLarge: 413,
     UnsupportedBody: 415,
     Invalid: 422,
+    Abandoned: 422,
     Unavailable: 503,
 }
 _HEADERS = {401: {"WWW-Authenticate": "Bearer"}, 503: {"Retry-After": "1"}}
@@ -65,7 +66,7 @@ def document(error: AllotmentError) -> dict[str, Any]:
 
 def response(cause: BaseException) -> Response:
     if isinstance(cause, ClientDisconnect):
-        cause = Invalid("the client left before it had sent the whole body")
+        cause = Abandoned()
     elif not isinstance(cause, EXPECTED):
         log.error("call failed", exc_info=cause)
     problem = document(public(cause))

@@ -2,7 +2,6 @@
 
 import zlib
 from collections.abc import AsyncIterator, Iterator
-from functools import partial
 from typing import Any
 
 import msgspec
@@ -10,6 +9,8 @@ from starlette.requests import Request
 from starlette.responses import Response
 
 from api.formats.parsing import Model, parse
+from api.formats.schemas.requests import NoBody
+from api.formats.sizes import Census
 from service.core.errors import Invalid, TooLarge
 from service.core.limits import Limits
 from service.core.threads import in_thread_if
@@ -25,13 +26,37 @@ def reply(content: Any, status: int = 200, headers: dict[str, str] | None = None
     return Response(encode(content), status, headers, "application/json")
 
 
-async def read_model(request: Request, model: type[Model], limits: Limits) -> Model:
+async def read_model(request: Request, model: type[Model], limits: Limits, more_items: int = 0) -> Model:
+    return await _parsed(await read_body(request, limits.body_bytes), model, limits, more_items)
+
+
+async def read_no_fields(request: Request, limits: Limits) -> None:
     body = await read_body(request, limits.body_bytes)
-    return await in_thread_if(len(body) > LONG_BODY_BYTES // 16, partial(parse, model, body, limits))
+    if body.strip() not in (b"", b"null"):
+        await _parsed(body, NoBody, limits)
+
+
+async def _parsed(body: bytes, model: type[Model], limits: Limits, more_items: int = 0) -> Model:
+    def count_and_parse() -> Model:
+        if len(body) > LONG_BODY_BYTES:
+            Census(body).check_total(limits.body_items + more_items)
+        return parse(model, body, limits)
+
+    return await in_thread_if(len(body) > LONG_BODY_BYTES // 16, count_and_parse)
 
 
 async def read_body(request: Request, most_bytes: int) -> bytes:
     return b"".join([chunk async for chunk in limited(request, inflated(request), most_bytes)])
+
+
+async def received(request: Request) -> AsyncIterator[bytes]:
+    """The body as it was sent. If less comes than was declared, it is never taken for the whole."""
+    size = 0
+    async for chunk in request.stream():
+        size += len(chunk)
+        yield chunk
+    if size < int(request.headers.get("content-length", 0)):
+        raise Invalid(f"the body ended after {size} of the bytes that Content-Length declares")
 
 
 async def limited(request: Request, chunks: AsyncIterator[bytes], most_bytes: int) -> AsyncIterator[bytes]:
@@ -59,7 +84,7 @@ def is_gzipped(request: Request) -> bool:
 async def inflated(request: Request) -> AsyncIterator[bytes]:
     """The body in chunks, none of which is large however well it was compressed."""
     inflater = _Inflater() if is_gzipped(request) else None
-    async for chunk in request.stream():
+    async for chunk in received(request):
         for part in inflater.feed(chunk) if inflater else (chunk,):
             yield part
     if inflater and not inflater.member.eof:

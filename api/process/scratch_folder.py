@@ -9,8 +9,10 @@ from multiprocessing.util import Finalize
 from pathlib import Path
 
 from storage.embedded import try_lock
+from storage.folders import PREFIX
 
-_PREFIX = "allotment-"
+# Where several workers keep their metrics.
+SHARED_FOLDER_VARIABLE = "PROMETHEUS_MULTIPROC_DIR"
 _MARK = ".removed-once-unlocked"
 # Unix sockets are made further down, and their paths end at about 100 bytes.
 _LONGEST_PATH = 70
@@ -19,7 +21,7 @@ _LONGEST_PATH = 70
 @contextmanager
 def scratch_folder() -> Iterator[Path]:
     """Becomes TMPDIR. It is removed at exit, or if the service is killed, by the next one to start."""
-    folder = Path(tempfile.mkdtemp(prefix=_PREFIX))
+    folder = Path(tempfile.mkdtemp(prefix=PREFIX))
     # After `multiprocessing` has removed its own folder inside this one, which it must still find there.
     Finalize(None, shutil.rmtree, (folder, True), exitpriority=-1000)
     with ExitStack() as stack:
@@ -33,7 +35,7 @@ def scratch_folder() -> Iterator[Path]:
 
 
 def _remove_abandoned(parent: Path) -> None:
-    for folder in parent.glob(f"{_PREFIX}*"):
+    for folder in parent.glob(f"{PREFIX}*"):
         with suppress(OSError):
             if (folder / _MARK).stat().st_uid == os.getuid():
                 with _locked(folder) as is_abandoned:

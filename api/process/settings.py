@@ -15,6 +15,10 @@ from storage.clients import RedisAddress
 PREFIX = "ALLOTMENT_"
 # Not offered as flags, since any user of the machine can read a command line.
 SECRET = ("admin_keys", "decide_keys")
+# Only characters that are safe in a page and in a header.
+PATH_PREFIX = r"^(/[A-Za-z0-9._~-]+)*/?$"
+# Beside a Service or a link named `allotment`, Kubernetes and Docker set ALLOTMENT_PORT to its address.
+_SERVICE_LINKS = ("tcp://", "udp://", "sctp://")
 
 Words = Annotated[
     tuple[str, ...], BeforeValidator(lambda text: tuple(filter(None, map(str.strip, text.split(",")))))
@@ -30,6 +34,14 @@ class Settings(BaseModel):
 
     host: str = Field(default="127.0.0.1", description="The address to listen on.")
     port: int = Field(default=8000, ge=0, le=65535, description="The port to listen on; 0 picks a free one.")
+    root_path: str = Field(
+        default="",
+        pattern=PATH_PREFIX,
+        description="The path prefix that a proxy strips, such as /allotment.",
+    )
+    keep_alive_seconds: int = Field(
+        default=75, ge=1, description="How long an idle connection stays open. Outlast your load balancer."
+    )
     workers: int = Field(default=1, ge=1, le=256, description="How many worker processes to run.")
     redis_url: str | None = Field(
         default=None, repr=False, description="The Redis or Valkey to use, in place of the embedded server."
@@ -58,6 +70,7 @@ class Settings(BaseModel):
     max_queued_requests: int = _limit(100_000, "Requests that may wait in one worker before it answers 503.")
     max_resources: int = _limit(Limits.resources, "Resources in an allocator.")
     max_options: int = _limit(Limits.options, "Options in a request.")
+    max_uses: int = _limit(Limits.uses, "Uses in a request, over all its options.")
     max_batch_requests: int = _limit(Limits.batch_requests, "Requests in a batch.")
     max_body_bytes: int = _limit(Limits.body_bytes, "Bytes in a line, or in any body but samples.")
     max_samples: int = _limit(Limits.samples, "Samples in a training.")
@@ -91,6 +104,8 @@ def settings_from(environment: Mapping[str, str]) -> Settings:
         for name in Settings.model_fields
         if environment.get(variable_of(name))
     }
+    if stated.get("port", "").startswith(_SERVICE_LINKS):
+        del stated["port"]
     try:
         return Settings.model_validate(stated)
     except ValidationError as error:

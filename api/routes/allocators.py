@@ -8,7 +8,7 @@ from api.formats.schemas.replies import AllocatorList, AllocatorReply, Resources
 from api.formats.schemas.requests import PeriodBody
 from api.formats.schemas.specs import PatchBody, SpecBody
 from api.http.openapi import body
-from api.http.wire import read_model, reply
+from api.http.wire import read_model, read_no_fields, reply
 from api.routes.common import Name, allocator_router
 from api.services import Wired
 from service.allocators import lifecycle
@@ -56,8 +56,9 @@ async def amend_allocator(services: Wired, name: Name, request: Request) -> Resp
 
 
 @router.delete("/{name}", status_code=204)
-async def delete_allocator(services: Wired, name: Name) -> Response:
+async def delete_allocator(services: Wired, name: Name, request: Request) -> Response:
     """Remove it with its policy, ledger and decisions."""
+    await read_no_fields(request, services.limits)
     await lifecycle.delete(services.catalogue, name)
     return Response(status_code=204)
 

@@ -10,6 +10,7 @@ from api.formats.schemas.fields import LARGEST_INTEGER
 from api.formats.schemas.replies import BatchReply, DecisionReply, RecordedReply, ReleaseReply, SettleReply
 from api.formats.schemas.requests import BatchBody, ReleaseBody, RequestBody, SettleBody
 from api.http import metrics, problems
+from api.http.departure import departure
 from api.http.openapi import FILE, body
 from api.http.wire import LONG_BODY_BYTES, is_gzipped, read_body, read_model, reply
 from api.routes import streaming
@@ -62,9 +63,16 @@ async def decide_batch(
     """Decided in order. One malformed request refuses them all; a conflict is an `error` in its own slot."""
     sent = await read_body(request, services.limits.body_bytes)
     requests = await in_thread_if(len(sent) > LONG_BODY_BYTES, partial(services.decoder.batch, sent))
-    slots = await services.decider.decide(
-        name, requests, len(sent), place="requests[{}]".format, explain=explain, dry_run=dry_run
-    )
+    with departure(request) as left:
+        slots = await services.decider.decide(
+            name,
+            requests,
+            len(sent),
+            place="requests[{}]".format,
+            explain=explain,
+            dry_run=dry_run,
+            has_left=left.done,
+        )
     if not dry_run:
         metrics.count_decisions(slots)
     decisions = [

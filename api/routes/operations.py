@@ -37,6 +37,7 @@ async def readiness(services: Wired) -> Response:
 )
 async def read_metrics(services: Wired) -> Response:
     """For Prometheus: the sum over this service's workers."""
+    metrics.mend_shared_files()
     budget_use = None
     with suppress(StorageError):
         budget_use = await status.budget_use(services.catalogue, metrics.MOST_ALLOCATORS)

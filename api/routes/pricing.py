@@ -19,7 +19,7 @@ router = allocator_router("Posted prices")
 @router.post("/{name}/surveys", response_model=QueryReply, openapi_extra=body(SurveyBody))
 async def begin_survey(services: Wired, name: Name, request: Request) -> Response:
     """Train from one price query for each sample. Replaces any open survey, and gives the first query."""
-    asked = await read_model(request, SurveyBody, services.limits)
+    asked = await read_model(request, SurveyBody, services.limits, more_items=services.limits.samples)
     if (asked.samples is None) == (asked.t is None):
         raise Invalid("give either `samples` or `t`")
     samples = asked.samples or len(asked.t or ())
@@ -45,7 +45,7 @@ async def answer_survey(services: Wired, name: Name, id: str, request: Request) 
 async def quote(services: Wired, name: Name, request: Request) -> Response:
     """Posted prices, before the buyer shows anything. The same id gets the same prices."""
     asked = await read_model(request, QuoteBody, services.limits)
-    return reply(await quotes.quote(services.catalogue, name, asked.id, asked.t))
+    return reply(await quotes.quote(services.catalogue, name, asked.id, asked.t, asked.progress))
 
 
 @router.post("/{name}/purchases", response_model=PurchaseReply, openapi_extra=body(PurchaseBody))

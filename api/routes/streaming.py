@@ -25,10 +25,12 @@ from service.core.spec import Spec
 from service.core.threads import in_thread_if
 from service.deciding.decisions import Decision, Slot
 from service.deciding.queue import GROUP_REQUESTS
+from service.jobs.scratch import mend_temporary_folder
 
 MEDIA_TYPE = "application/x-ndjson"
 _BACKLOG_IN_MEMORY_BYTES = 2**20
 _SEND_BYTES = 256 * 1024
+_HEADERS = [(b"content-type", MEDIA_TYPE.encode())]
 
 _encode_lines = msgspec.json.Encoder(decimal_format="number").encode_lines
 
@@ -63,18 +65,14 @@ class DecisionStream(Response):
         self._parsed: asyncio.Queue[_Lines | None] = asyncio.Queue(maxsize=1)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        await send(
-            {
-                "type": "http.response.start",
-                "status": 200,
-                "headers": [(b"content-type", MEDIA_TYPE.encode())],
-            }
-        )
         with SpooledTemporaryFile(_BACKLOG_IN_MEMORY_BYTES) as file:
             backlog = _Backlog(file, self._services.limits.training_bytes)
             async with asyncio.TaskGroup() as tasks:
-                tasks.create_task(self._read())
+                tasks.create_task(self._read()).add_done_callback(lambda _: backlog.must_drain.set())
                 tasks.create_task(self._decide(backlog))
+                # The reader goes first, since only asking for the body answers `Expect: 100-continue`.
+                await (backlog.must_drain.wait() if _sends_all_first(self._call) else asyncio.sleep(0))
+                await send({"type": "http.response.start", "status": 200, "headers": _HEADERS})
                 while chunk := await backlog.take():
                     await send({"type": "http.response.body", "body": chunk, "more_body": True})
         await send({"type": "http.response.body", "body": b""})
@@ -136,6 +134,20 @@ class DecisionStream(Response):
         return dict(zip(lines.requests, slots, strict=True))
 
 
+def _sends_all_first(call: Call) -> bool:
+    """Whether to hold the reply until the body has ended: nginx stops sending one once a reply has begun.
+
+    A caller that knows the body's length cannot be waiting for an answer to write the next line. Where nginx
+    passes chunks on, it closes the connection afterwards, unless it is set up to say `Prefer` instead.
+    """
+    headers = call.headers
+    return (
+        "content-length" in headers
+        or headers.get("connection", "").lower() == "close"
+        or "respond-after-body" in headers.get("prefer", "").lower()
+    )
+
+
 def _error_line(number: int, error: AllotmentError, request: Request | None) -> dict[str, Any]:
     return {
         "id": request and request.id,
@@ -150,10 +162,14 @@ class _Backlog:
         self._taken = self._written = 0
         self._has_ended = False
         self._has_more, self._is_empty = asyncio.Event(), asyncio.Event()
+        self.must_drain = asyncio.Event()  # the input has ended, or the backlog is full
 
     async def put(self, answers: bytes) -> None:
         if self._written > self._most_bytes:
+            self.must_drain.set()
             await self._is_empty.wait()
+        if self._written + len(answers) > _BACKLOG_IN_MEMORY_BYTES:
+            mend_temporary_folder()  # the file moves there now, unless it has already
         self._file.seek(self._written)
         self._written += self._file.write(answers)
         self._is_empty.clear()

@@ -11,6 +11,7 @@ from api.formats.schemas.fields import LARGEST_INTEGER
 from api.formats.schemas.replies import HistoryReply, TrainingJob, TrainingReport
 from api.formats.schemas.requests import BacktestBody, SamplesBody
 from api.http import problems
+from api.http.departure import unless_abandoned
 from api.http.openapi import FILE, body, refusals
 from api.http.wire import reply
 from api.routes import uploads
@@ -19,7 +20,7 @@ from api.services import Wired
 from service.allocators.catalogue import trained
 from service.core.errors import Invalid
 from service.jobs import backtesting
-from service.jobs.processes import Scratch
+from service.jobs.scratch import Scratch
 from service.jobs.training import Job
 from service.reporting.history import history_page
 
@@ -55,7 +56,8 @@ async def train(
         if "respond-async" not in prefer.lower():
             return reply(await services.trainer.train(name, upload))
         job = await services.trainer.start_job(name, upload, cleanup)
-    headers = {"Location": f"/v1/allocators/{name}/trainings/{job.id}", "Preference-Applied": "respond-async"}
+    location = f"{request.scope['root_path']}/v1/allocators/{name}/trainings/{job.id}"
+    headers = {"Location": location, "Preference-Applied": "respond-async"}
     return reply(_described(job), 202, headers)
 
 
@@ -89,7 +91,8 @@ async def backtest(services: Wired, name: Name, request: Request, options: Optio
         live = await uploads.receive(request, scratch, "requests", options, services.limits)
         if live is None:
             raise Invalid("requests: the body is empty; send at least one")
-        return reply(await backtesting.backtest(services.catalogue, services.children, name, live))
+        work = backtesting.backtest(services.catalogue, services.children, name, live)
+        return reply(await unless_abandoned(request, work))
 
 
 def _described(job: Job) -> dict[str, Any]:

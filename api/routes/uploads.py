@@ -8,10 +8,10 @@ from starlette.requests import Request
 from api.formats.parsing import validate
 from api.formats.readers import Format, Reading, ReadOptions, charset_of_media_type, format_of_media_type
 from api.http.problems import UnsupportedBody
-from api.http.wire import is_gzipped, limited
+from api.http.wire import is_gzipped, limited, received
 from service.core.errors import Invalid, Unavailable
 from service.core.limits import Limits
-from service.jobs.processes import Scratch
+from service.jobs.scratch import Scratch
 from service.jobs.sources import Upload
 
 # What curl and others send when nobody named a type.
@@ -25,7 +25,7 @@ async def receive(
     """None for an empty body. Gzip stays compressed until it is read."""
     declared_gzip, pending = is_gzipped(request), bytearray()
     try:
-        async for chunk in limited(request, request.stream(), limits.training_bytes):
+        async for chunk in limited(request, received(request), limits.training_bytes):
             pending += chunk
             if len(pending) >= _WRITE_BYTES:
                 await asyncio.to_thread(into.file.write, pending)

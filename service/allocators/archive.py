@@ -27,7 +27,7 @@ def write_policy(trained: Trained, samples: Samples | None, file: IO[bytes]) -> 
     archive |= {
         "permutation": simulation.permutation,
         "keys": simulation.keys,
-        "decisions": simulation.run.decisions,
+        "decisions": simulation.decisions,
         "first_position": np.array([simulation.run.first_position]),
     }
     names = [PURCHASE] if samples is None else samples.option_names

@@ -14,8 +14,10 @@ import msgspec
 from service.allocators.archive import SERVING
 from service.core.errors import Conflict
 from service.core.spec import Spec
+from service.method.guarantee import outdated
 from service.method.policy import Policy
 from storage import allocators
+from storage.allocators import Description
 from storage.connection import Connection
 from storage.errors import Refused, Stale
 from storage.ledger import Revision
@@ -72,9 +74,7 @@ class Catalogue:
             copy = meanwhile
         elif stored:
             spec = msgspec.json.decode(stored.spec, type=Spec)
-            report = (
-                {"version": stored.version, **msgspec.json.decode(stored.report)} if stored.report else None
-            )
+            report = _report(stored, spec, revision)
             size = _ENTRY_BYTES + _SPEC_GROWTH * len(stored.spec)
             copy = Allocator(
                 revision, stored.uid, spec, stored.version, stored.policy_id, report, period, size
@@ -120,6 +120,16 @@ class Catalogue:
         total = sum(copy.size_bytes for copy in self._copies.values())
         while total > self._most_bytes and len(self._copies) > 1:
             total -= self._copies.popitem(last=False)[1].size_bytes
+
+
+def _report(stored: Description, spec: Spec, revision: Revision) -> dict[str, Any] | None:
+    if not stored.report:
+        return None
+    report = {"version": stored.version, **msgspec.json.decode(stored.report)}
+    # A report of format 1 has no digest. There, publishing sets the revision, and only a PATCH moves it on.
+    digest = report.get("spec_digest")
+    is_current = digest == spec.limits_digest if digest else revision.token == stored.policy_id
+    return report if is_current else report | {"guarantee": outdated(report["guarantee"])}
 
 
 def trained(allocator: Allocator) -> bytes:

@@ -9,6 +9,7 @@ from service.core.batch import Batch
 from service.core.spec import Problem
 from service.solvers import lp
 from service.solvers.dual import Dual
+from service.solvers.reach import closest_plan
 
 EXACT_UP_TO_OPTIONS = 35_000
 EXACT_WITHIN_SECONDS = 10.0
@@ -55,9 +56,6 @@ def bound(problem: Problem, requests: Batch, upper: Floats, lower: Floats) -> Hi
 
 
 def proves_infeasible(requests: Batch, upper: Floats, lower: Floats) -> bool:
-    """With all values zero any feasible plan is worth 0, so a bound below 0 shows that there is none."""
     if (np.bincount(requests.resource, requests.amount, len(lower)) < lower * (1 - 1e-9)).any():
         return True
-    dual = Dual("packing_covering", replace(requests, value=np.zeros(len(requests.value))), upper, lower)
-    price = dual.solve()
-    return dual.bound(price) < -1e-9 * float(np.abs(price[requests.resource]) @ requests.amount)
+    return closest_plan(requests, upper, lower) is not None

@@ -27,7 +27,7 @@ class Log:
     @classmethod
     def of(cls, requests: Sequence[Request], spec: Spec) -> "Log":
         requests = _timed(_without_retries(requests), spec)
-        batch = flatten(requests, spec).batch
+        batch = flatten(requests, spec).batch.as_charged()
         progress = progress_of(batch, LedgerView(np.zeros(len(spec.names)), 0), spec.horizon)
         return cls(requests, batch, progress, len(spec.names))
 

@@ -5,7 +5,6 @@ A request takes the option of highest value less cost at its checkpoint's prices
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -34,12 +33,6 @@ EVENNESS = 3.0
 FEW_JOBS_SMOOTHING = 0.6
 # A machine that no sample used looks a little better than average in its turn, and far worse otherwise.
 NEW_MACHINE_WEIGHTS = (0.9, 1e3)
-
-
-class Priced(NamedTuple):
-    dual: Dual
-    price: Floats
-    smoothing: float
 
 
 @dataclass(frozen=True)
@@ -117,17 +110,10 @@ def restore(spec: Spec, histories: Arrays) -> Checkpoints:
     return replace(checkpoints, budget=(most, RunningUse.restore(histories)))
 
 
-def price_samples(setup: Setup, seen: Batch, start: Floats, margin: float = 0.0) -> Priced:
-    """Price some of the samples against their share of the simulated limits."""
-    share = len(seen) / setup.samples
-    upper, lower = setup.upper * share, setup.lower * share
-    if margin and setup.spec.problem == "packing_covering":
-        upper, lower = _narrowed(seen, upper, lower, margin, soft_max=setup.spec.on_exhaustion == "exceed")
-    dual, smoothing = Dual(setup.spec.problem, seen, upper, lower), SMOOTHING
-    if setup.spec.problem == "load_balancing":
-        smoothing = max(SMOOTHING, FEW_JOBS_SMOOTHING * float(np.sqrt(dual.seen.sum() / len(seen))))
-    steps = max(round(MAX_STEPS * share), FEWEST_STEPS)
-    return Priced(dual, dual.solve(start, smoothing, steps=steps, evenness=EVENNESS), smoothing)
+def smoothing_for(dual: Dual, requests: float) -> float:
+    if dual.problem != "load_balancing" or not requests:
+        return SMOOTHING
+    return max(SMOOTHING, FEW_JOBS_SMOOTHING * float(np.sqrt(dual.seen.sum() / requests)))
 
 
 def chunks(requests: Batch) -> Iterator[tuple[int, Batch]]:
@@ -138,7 +124,14 @@ def chunks(requests: Batch) -> Iterator[tuple[int, Batch]]:
 
 
 def _checkpoint(setup: Setup, seen: Batch, start: Floats) -> tuple[Floats, float]:
-    dual, price, smoothing = price_samples(setup, seen, start, TARGET_MARGIN)
+    """Price some of the samples against their share of the simulated limits."""
+    spec, share = setup.spec, len(seen) / setup.samples
+    upper, lower = setup.upper * share, setup.lower * share
+    if spec.problem == "packing_covering":
+        upper, lower = _narrowed(seen, upper, lower, TARGET_MARGIN, soft_max=spec.on_exhaustion == "exceed")
+    dual = Dual(spec.problem, seen, upper, lower)
+    smoothing = smoothing_for(dual, len(seen))
+    price = dual.solve(start, smoothing, max(round(MAX_STEPS * share), FEWEST_STEPS), EVENNESS)
     return price, dual.typical * (smoothing / SMOOTHING)
 
 

@@ -1,13 +1,13 @@
 """Many requests as flat arrays: requests hold options, and options hold uses."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, chain
 
 import numpy as np
 
-from service.core.amounts import Amount
+from service.core.amounts import BILLION, FLOAT_EXACT_BELOW, Amount
 from service.core.arrays import Floats, Ints, row_of_item, starts_of, take_rows
 from service.core.request import Option, Request
 from service.core.spec import Spec
@@ -16,6 +16,7 @@ NO_T = -1
 NO_OPTION = -1
 # Values are clipped to this, so that their sums and squares stay finite.
 LARGEST_VALUE = 1e100
+SMALLEST_VALUE = 1e-100
 
 
 @dataclass(frozen=True)
@@ -91,6 +92,27 @@ class Batch:
             self.resource[uses],
             self.amount[uses],
         )
+
+    def only_options(self, kept: Ints) -> "Batch":
+        """The same requests with just these options, which must be in order."""
+        use_start, uses = take_rows(self.use_start, kept)
+        option_start = kept.searchsorted(self.option_start)
+        return Batch(
+            self.t,
+            self.progress,
+            option_start,
+            self.value[kept],
+            use_start,
+            self.resource[uses],
+            self.amount[uses],
+        )
+
+    def as_charged(self) -> "Batch":
+        """With amounts rounded as the ledger rounds them, and values too small to compute with taken as 0."""
+        amount = np.maximum(np.rint(self.amount * BILLION), self.amount > 0) / BILLION
+        amount = np.where(self.amount < FLOAT_EXACT_BELOW, amount, self.amount)
+        value = np.where(np.abs(self.value) < SMALLEST_VALUE, 0.0, self.value)
+        return replace(self, amount=amount, value=value)
 
 
 @dataclass(frozen=True)

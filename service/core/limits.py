@@ -7,8 +7,14 @@ from dataclasses import dataclass
 class Limits:
     resources: int = 50_000
     options: int = 4_096
+    uses: int = 100_000
     batch_requests: int = 10_000
     body_bytes: int = 16 * 2**20
     samples: int = 5_000_000
     training_bytes: int = 2 * 2**30
     name_characters: int = 255
+
+    @property
+    def body_items(self) -> int:
+        """More JSON items than any spec, or any list of uses, can hold."""
+        return 8 * self.resources + self.uses + 100

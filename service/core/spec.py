@@ -8,6 +8,7 @@ from typing import Literal
 
 import msgspec
 import numpy as np
+from xxhash import xxh3_64_hexdigest
 
 from service.core.arrays import Floats
 
@@ -68,6 +69,17 @@ class Spec(msgspec.Struct, frozen=True, kw_only=True, dict=True):
     def declared_max_use(self) -> Floats:
         """NaN where the samples decide."""
         return _floats((resource.max_use for resource in self.resources.values()), np.nan)
+
+    @cached_property
+    def limits_digest(self) -> str:
+        """Tells whether the horizon or a limit has changed. Equal amounts have equal digests."""
+        numbers = [
+            np.array([float(self.horizon)]),
+            self.upper,
+            self.lower,
+            np.nan_to_num(self.declared_max_use),
+        ]
+        return xxh3_64_hexdigest(np.concatenate(numbers).astype("<f8").tobytes())
 
     @property
     def serves_all(self) -> bool:

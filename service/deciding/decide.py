@@ -1,11 +1,12 @@
 """Decide some requests: rank their options from a history, then commit them against the ledger."""
 
-from collections.abc import Container, Sequence
+from collections.abc import Callable, Container, Sequence
 from functools import partial
 from typing import NamedTuple
 
 from service.allocators.catalogue import Allocator, Catalogue
-from service.core.batch import Flattened, flatten
+from service.core.arrays import Keys
+from service.core.batch import Batch, Flattened, flatten
 from service.core.coins import request_keys
 from service.core.request import Request
 from service.core.threads import in_thread_if
@@ -13,6 +14,7 @@ from service.core.view import LedgerView
 from service.deciding.decisions import Decision, Slot, unpack_decisions
 from service.deciding.explanations import explain
 from service.deciding.proposals import Proposal, propose_many, propose_one
+from service.deciding.slow_scores import score_in_turns
 from service.deciding.views import read_balances, view_of
 from service.method.policy import Policy, Ranking
 from storage import ledger
@@ -35,6 +37,7 @@ class Group(NamedTuple):
     explained: Container[int]  # the indices of those that asked for an explanation
     dry_run: bool
     first_sent_in: int  # the period, as the worker knew it before its first attempt
+    is_abandoned: Callable[[], bool]
 
 
 class UnknownResource(Exception):
@@ -78,10 +81,9 @@ async def _decide_together(
     except KeyError:
         raise UnknownResource from None
     keys = request_keys(group.requests, spec.seed)
-    is_long = policy.slow or len(flat.batch.amount) > _MANY_USES
 
     async def rank_and_commit(view: LedgerView | None, terms: Terms) -> list[Slot]:
-        ranking = await in_thread_if(is_long, partial(policy.rank, flat.batch, keys, view))
+        ranking = await _rank(policy, flat.batch, keys, view, group)
         proposal = propose_many(group.requests, group.nonces, flat, ranking, spec)
         slots = await commit(redis, allocator, proposal, terms)
         if group.explained:
@@ -103,6 +105,14 @@ async def _decide_together(
                 raise
     # The last attempt accepts a view of any age: old prices cost a little value, but never overspend.
     return await rank_and_commit(await read_view(), terms)
+
+
+async def _rank(policy: Policy, batch: Batch, keys: Keys, view: LedgerView | None, group: Group) -> Ranking:
+    if not policy.slow:
+        return await in_thread_if(len(batch.amount) > _MANY_USES, partial(policy.rank, batch, keys, view))
+    positions = policy.pairing.positions(batch.t, keys)
+    scores = await score_in_turns(policy.histories, batch, positions, keys, group.is_abandoned)
+    return Ranking.of(batch, positions, scores)
 
 
 def _add_explanations(

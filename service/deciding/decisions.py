@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from decimal import Decimal
-from typing import Any
+from typing import Any, Literal
 
 import msgspec
 from msgspec import UNSET, UnsetType
@@ -34,6 +34,7 @@ class Decision(msgspec.Struct, gc=False):
     period: int
     policy: int
     replayed: bool
+    released: Literal[True] | UnsetType = UNSET
     explain: dict[str, Any] | UnsetType = UNSET
 
     def fields(self) -> dict[str, Any]:
@@ -67,21 +68,27 @@ def _as_charged(use: Mapping[str, Amount]) -> dict[str, Decimal]:
     return {name: rounded(amount) for name, amount in use.items()}
 
 
-def _from_record(proposal: Proposal, index: int, spec: Spec, period: int, packed: bytes) -> Slot:
+def _from_record(
+    proposal: Proposal, index: int, spec: Spec, period: int, packed: bytes, released: int = 0
+) -> Slot:
     id = proposal.packed.ids[index]
     record = layout.read_record(packed)
     # With our own nonce, the record was made by an earlier attempt of this very call.
     replayed = record.nonce != proposal.nonces[index]
     if replayed and record.fingerprint != fingerprint(proposal.requests[index]):
         return id_conflict(id)
-    return recorded(id, period, record, spec, replayed=replayed)
+    return recorded(id, period, record, spec, replayed=replayed, released=bool(released))
 
 
-def recorded(id: str, period: int, record: layout.Record, spec: Spec, *, replayed: bool) -> Decision:
+def recorded(
+    id: str, period: int, record: layout.Record, spec: Spec, *, replayed: bool, released: bool
+) -> Decision:
     blocked_by = tuple(spec.names[resource] for resource in record.blocked_by)
     use = named(record.use, spec)
     reason = REASONS[record.reason]
-    return Decision(id, record.option, reason, record.value, use, blocked_by, period, record.policy, replayed)
+    made = Decision(id, record.option, reason, record.value, use, blocked_by, period, record.policy, replayed)
+    made.released = released or UNSET
+    return made
 
 
 def named(uses: layout.Uses, spec: Spec) -> dict[str, Decimal]:

@@ -13,8 +13,10 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 
 from service.allocators.catalogue import Allocator, Catalogue, trained
+from service.allocators.refusals import EXPECTED
 from service.black_boxes import black_box
-from service.core.errors import AllotmentError, Unavailable
+from service.core.errors import Abandoned, AllotmentError, Unavailable
+from service.core.fairness import Shares
 from service.core.request import Request, check_requests, repeats_an_option_id
 from service.core.spec import Spec
 from service.deciding.decide import Group, UnknownResource, decide
@@ -37,6 +39,7 @@ class _Call:
     place: Callable[[int], str] | None
     explain: bool
     dry_run: bool
+    has_left: Callable[[], bool]
     nonces: range
     queued_at: float
     answer: asyncio.Future[list[Slot]]
@@ -45,6 +48,12 @@ class _Call:
     @property
     def fits_one_commit(self) -> bool:
         return len(self.requests) <= GROUP_REQUESTS and self.size_bytes <= GROUP_BYTES
+
+    def is_open(self) -> bool:
+        """Whether it has undecided requests that someone still waits for."""
+        if self.has_left():
+            self.fail(Abandoned())
+        return len(self.slots) < len(self.requests) and not self.answer.done()
 
     def fail(self, error: BaseException) -> None:
         if not self.answer.done():
@@ -64,8 +73,7 @@ class _Queue:
 class Decider:
     def __init__(self, catalogue: Catalogue, most_queued: int) -> None:
         self._catalogue = catalogue
-        self._most_queued = most_queued
-        self._queued = 0
+        self._queued = Shares(most_queued)
         self._queues: dict[str, _Queue] = {}
         self._lanes: set[asyncio.Task[None]] = set()
         self.nonces = Nonces()
@@ -79,18 +87,22 @@ class Decider:
         place: Callable[[int], str] | None = None,
         explain: bool = False,
         dry_run: bool = False,
+        has_left: Callable[[], bool] = lambda: False,
     ) -> list[Slot]:
-        """A call's requests are decided in order. One that does not suit the spec refuses them all."""
-        if self._queued and self._queued + len(requests) > self._most_queued:
+        """A call's requests are decided in order. One that does not suit the spec refuses them all.
+
+        Once the caller `has_left`, no further commit is begun for it.
+        """
+        if not self._queued.has_room(name, len(requests)):
             raise _overloaded()
         _give_ids(requests)
         answer: asyncio.Future[list[Slot]] = asyncio.get_running_loop().create_future()
         nonces = self.nonces.take(len(requests))
         queue = self._queues.get(name) or self._queues.setdefault(name, _Queue())
         queue.calls.append(
-            _Call(requests, size_bytes, place, explain, dry_run, nonces, time.monotonic(), answer)
+            _Call(requests, size_bytes, place, explain, dry_run, has_left, nonces, time.monotonic(), answer)
         )
-        self._queued += len(requests)
+        self._queued.add(name, len(requests))
         if not queue.lanes:
             # With nothing ahead of it the call serves itself, which saves two turns of the event loop.
             queue.lanes = 1
@@ -131,7 +143,7 @@ class Decider:
             for call in calls:
                 call.fail(error)
         finally:
-            self._queued -= sum(len(call.requests) for call in calls)
+            self._queued.add(name, -sum(len(call.requests) for call in calls))
 
     async def _serve(self, name: str, calls: list[_Call]) -> None:
         """The first attempt trusts the cached copy of the allocator. Only a fresh copy may refuse a call."""
@@ -152,7 +164,13 @@ class Decider:
 
     async def _commit(self, allocator: Allocator, calls: list[_Call], first_sent_in: int) -> None:
         for shares in _commits(calls):
-            slots = await decide(self._catalogue, allocator, _group_of(shares, first_sent_in))
+            try:
+                slots = await decide(self._catalogue, allocator, _group_of(shares, first_sent_in))
+            except (*EXPECTED, UnknownResource):
+                raise
+            except Exception as error:
+                await self._commit_apart(allocator, [call for call, _ in shares], first_sent_in, error)
+                continue
             first = 0
             for call, count in shares:
                 call.slots += slots[first : first + count]
@@ -160,6 +178,16 @@ class Decider:
         for call in calls:
             if not call.answer.done():
                 call.answer.set_result(call.slots)
+
+    async def _commit_apart(
+        self, allocator: Allocator, calls: list[_Call], first_sent_in: int, error: Exception
+    ) -> None:
+        """After a fault of ours, so that it fails only the call that provokes it."""
+        if len(calls) == 1:
+            calls[0].fail(error)
+            return
+        for call in calls:
+            await self._commit(allocator, [call], first_sent_in)
 
 
 def _can_go_unchecked(call: _Call) -> bool:
@@ -204,13 +232,13 @@ def _next_calls(queue: deque[_Call]) -> list[_Call]:
 def _commits(calls: list[_Call]) -> Iterator[list[_Share]]:
     """Each commit's shares. The requests that an earlier attempt has decided are skipped."""
     if all(call.fits_one_commit for call in calls):
-        if any(call.requests for call in calls):
-            yield [(call, len(call.requests)) for call in calls]
+        if shares := [(call, len(call.requests)) for call in calls if call.is_open()]:
+            yield shares
         return
     (call,) = calls
-    while (first := len(call.slots)) < len(call.requests):
+    while call.is_open():
         count = size_bytes = 0
-        for request in call.requests[first : first + GROUP_REQUESTS]:
+        for request in call.requests[len(call.slots) : len(call.slots) + GROUP_REQUESTS]:
             size_bytes += _BYTES_PER_ITEM * sum(1 + len(option.use) for option in request.options)
             count += 1
             if size_bytes > GROUP_BYTES // 2:
@@ -228,7 +256,11 @@ def _group_of(shares: list[_Share], first_sent_in: int) -> Group:
             explained.update(range(len(requests), len(requests) + count))
         requests += call.requests[first : first + count]
         nonces += call.nonces[first : first + count]
-    return Group(requests, nonces, explained, call.dry_run, first_sent_in)
+
+    def is_abandoned() -> bool:
+        return all(call.has_left() for call, _ in shares)
+
+    return Group(requests, nonces, explained, call.dry_run, first_sent_in, is_abandoned)
 
 
 def _give_ids(requests: list[Request]) -> None:

@@ -9,7 +9,7 @@ from service.allocators.archive import PURCHASE
 from service.allocators.catalogue import Allocator, Catalogue
 from service.core.amounts import BILLION, MAX_AMOUNT, Amount, to_billionths
 from service.core.arrays import Floats, padded
-from service.core.batch import NO_T
+from service.core.batch import NO_T, flatten
 from service.core.coins import one_key
 from service.core.errors import AllotmentError, Conflict
 from service.core.request import Option, Request
@@ -20,22 +20,26 @@ from service.deciding.decisions import id_conflict
 from service.deciding.explanations import finite
 from service.deciding.proposals import propose_one
 from service.deciding.settling import indexed
-from service.deciding.views import present_progress, read_balances, view_of
+from service.deciding.views import read_balances, view_of
 from service.method.policy import Policy
+from service.pacing import progress_of
 from storage import ledger, quotes
 from storage.ledger import Balances
 
 
-async def quote(catalogue: Catalogue, name: str, id: str, t: int | None) -> dict[str, Any]:
+async def quote(
+    catalogue: Catalogue, name: str, id: str, t: int | None, progress: float | None
+) -> dict[str, Any]:
     async def post(allocator: Allocator) -> dict[str, Any]:
         spec = allocator.spec
         policy = await catalogue.policy(allocator)
         balances = await read_balances(catalogue.redis, allocator)
         view = view_of(balances, spec)
         stated_t = NO_T if t is None else t
-        position = policy.pairing.one_position(t, one_key(Request([], id, t), spec.seed))
-        progress = present_progress(balances, spec) if t is None else t / spec.horizon
-        prices = None if spec.serves_all else posted_prices(policy, position, progress, view)
+        buyer = Request([], id, t, progress)
+        position = policy.pairing.one_position(t, one_key(buyer, spec.seed))
+        now = progress_of(flatten([buyer], spec).batch, view, spec.horizon).item()
+        prices = None if spec.serves_all else posted_prices(policy, position, now, view)
         if prices is None:
             raise Conflict(
                 "only allocation problems with algorithm 'resolve' or 'exponential_pricing' post prices",
@@ -101,7 +105,7 @@ async def purchase(
         request = Request([Option(PURCHASE, payment if buys else 0.0, dict(use))], id, period=period)
         proposal = propose_one(request, nonce, request.options if buys else [], spec)
         rule: ledger.Rule = "closed" if posted.closed else spec.on_exhaustion
-        terms = ledger.Terms(rule, period, retention_seconds=spec.retention_seconds)
+        terms = ledger.Terms(rule, period, retention_seconds=spec.retention_seconds, is_purchase=True)
         (decision,) = await commit(catalogue.redis, allocator, proposal, terms)
         if isinstance(decision, AllotmentError):
             raise decision

@@ -16,15 +16,14 @@ async def read_decision(catalogue: Catalogue, name: str, id: str, period: int | 
     async def read(allocator: Allocator) -> dict[str, Any]:
         spec = allocator.spec
         found = await ledger.find(catalogue.redis, allocator.revision, period, id)
-        reply = recorded(id, found.period, found.record, spec, replayed=False).fields()
+        released = found.release_nonce is not None
+        reply = recorded(id, found.period, found.record, spec, replayed=False, released=released).fields()
         if found.settlement:
             settlement = found.settlement
             reply["settlement"] = {
                 "use": named(settlement.use, spec),
                 "overage": named(settlement.overage, spec),
             }
-        if found.release_nonce is not None:
-            reply["released"] = True
         return reply
 
     return await catalogue.retrying(name, read)

@@ -16,16 +16,16 @@ async def read_balances(redis: Connection, allocator: Allocator, only: Ints | No
 
 
 def view_of(balances: Balances, spec: Spec) -> LedgerView:
-    return LedgerView(balances.approximate(), balances.counters.requests, _clock(balances, spec))
+    return LedgerView(balances.approximate(), balances.traffic, clock_progress(balances, spec))
 
 
 def present_progress(balances: Balances, spec: Spec) -> float:
-    """By the clock, else as the latest request stated it, else by the count."""
-    clock, counters = _clock(balances, spec), balances.counters
-    return (counters.progress or counters.requests / spec.horizon) if clock is None else clock
+    """By the clock, else as the latest request stated it, else by the count. For display, never a price."""
+    clock = clock_progress(balances, spec)
+    return (balances.counters.progress or balances.traffic / spec.horizon) if clock is None else clock
 
 
-def _clock(balances: Balances, spec: Spec) -> float | None:
+def clock_progress(balances: Balances, spec: Spec) -> float | None:
     if not spec.window:
         return None
     periods_passed = (balances.now - spec.window.start.timestamp()) / spec.window.seconds

@@ -7,7 +7,8 @@ from service.allocators.catalogue import Catalogue
 from service.black_boxes.protocol import Progress
 from service.core.errors import Invalid
 from service.core.spec import Spec
-from service.jobs.processes import Children, Scratch
+from service.jobs.processes import Children
+from service.jobs.scratch import Scratch
 from service.jobs.sources import Stored, Upload, download_samples
 
 
@@ -15,7 +16,7 @@ async def backtest(catalogue: Catalogue, children: Children, name: str, live: Up
     with Scratch() as copy:
         stored = await download_samples(catalogue, name, copy)
         spec = (await catalogue.fresh(name)).spec
-        return await children.run(partial(_run, spec, stored, live))
+        return await children.run("backtest", name, partial(_run, spec, stored, live))
 
 
 def _run(spec: Spec, stored: Stored, live: Upload, progress: Progress) -> dict[str, Any]:

@@ -5,80 +5,77 @@ import gc
 import multiprocessing
 import os
 import signal
-import tempfile
 import threading
 import traceback
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
-from multiprocessing import reduction
+from multiprocessing import forkserver, util
 from multiprocessing.connection import Connection
-from typing import Any, BinaryIO, TypeVar, cast
+from multiprocessing.process import BaseProcess
+from typing import Literal, TypeVar, cast
 
 from service.black_boxes.protocol import Progress
 from service.core.errors import AllotmentError, Unavailable
+from service.core.fairness import Turns
+from service.jobs.scratch import mend_temporary_folder
+from storage.folders import mend_folder
 
 Result = TypeVar("Result")
 
-MOST_CHILDREN = 4
+Kind = Literal["training", "backtest"]
+
+MOST_CHILDREN: dict[Kind, int] = {"training": 4, "backtest": 2}
 _NICENESS = 15
 _POLL_SECONDS = 0.1
 
 
-class Scratch:
-    """A temporary file that a child can be given. It has no name, so not even a kill leaves it behind."""
-
-    def __init__(self, file: BinaryIO | None = None) -> None:
-        self.file = file or cast(BinaryIO, tempfile.TemporaryFile(prefix="allotment-"))  # noqa: SIM115
-
-    def __enter__(self) -> "Scratch":
-        return self
-
-    def __exit__(self, *error: object) -> None:
-        # Freeing the blocks of a large file takes long enough to be felt on the event loop.
-        threading.Thread(target=self._close).start()
-
-    def _close(self) -> None:
-        with suppress(OSError):  # a full disk fails the last flush too
-            self.file.close()
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        self.file.flush()
-        return _reopened, (reduction.DupFd(self.file.fileno()),)
-
-
-def _reopened(descriptor: Any) -> Scratch:
-    file = os.fdopen(descriptor.detach(), "r+b")
-    file.seek(0)
-    return Scratch(file)
-
-
 class Children:
+    """Each kind of work has processes of its own, which the allocators share fairly."""
+
     def __init__(self, preload: Sequence[str]) -> None:
         # Forking from a server that has the imports done takes milliseconds; a new Python takes a second.
         self._context = multiprocessing.get_context("forkserver")
         self._context.set_forkserver_preload(list(preload))
-        self._waiters = ThreadPoolExecutor(MOST_CHILDREN, "child")
+        self._waiters = ThreadPoolExecutor(sum(MOST_CHILDREN.values()), "child")
+        self._turns = {kind: Turns(most) for kind, most in MOST_CHILDREN.items()}
+        self._starting = threading.Lock()
 
     async def run(
-        self, work: Callable[[Progress], Result], progress: Progress = lambda share: None
+        self,
+        kind: Kind,
+        allocator: str,
+        work: Callable[[Progress], Result],
+        progress: Progress = lambda share: None,
     ) -> Result:
         """`work` must be picklable. Cancelling the call kills the child."""
-        cancelled = threading.Event()
-        try:
-            waiting = self._waiters.submit(self._wait_for, work, progress, cancelled)
-            return await asyncio.wrap_future(waiting)
-        finally:
-            cancelled.set()
+        async with self._turns[kind].take(allocator):
+            cancelled = threading.Event()
+            try:
+                waiting = self._waiters.submit(self._wait_for, work, progress, cancelled)
+                return await asyncio.wrap_future(waiting)
+            finally:
+                cancelled.set()
+
+    def _start(self, work: Callable[[Progress], object], outbox: Connection) -> BaseProcess:
+        def start() -> BaseProcess:
+            child = self._context.Process(target=_child, args=(work, outbox), daemon=True)
+            child.start()
+            return child
+
+        with self._starting:
+            try:
+                return start()
+            except FileNotFoundError:
+                _drop_fork_server()
+                return start()
 
     def _wait_for(
         self, work: Callable[[Progress], Result], progress: Progress, cancelled: threading.Event
     ) -> Result:
         inbox, outbox = self._context.Pipe(duplex=False)
-        child = self._context.Process(target=_child, args=(work, outbox), daemon=True)
         with inbox:
             with outbox:
-                child.start()
+                child = self._start(work, outbox)
             try:
                 while not cancelled.is_set():
                     if inbox.poll(_POLL_SECONDS):
@@ -95,6 +92,15 @@ class Children:
                 child.join()
                 child.close()
         raise Unavailable("the process doing the work died, perhaps out of memory", "training_interrupted")
+
+
+def _drop_fork_server() -> None:
+    """A cleaner has removed its socket. `multiprocessing` starts another when it finds this one dead."""
+    mend_temporary_folder()
+    mend_folder(util.get_temp_dir())
+    if pid := forkserver._forkserver._forkserver_pid:  # type: ignore[attr-defined]
+        os.kill(pid, signal.SIGKILL)
+        os.waitid(os.P_PID, pid, os.WEXITED | os.WNOWAIT)
 
 
 def _child(work: Callable[[Progress], object], outbox: Connection) -> None:

@@ -11,7 +11,7 @@ from service.core.errors import Conflict
 from service.core.request import Sample
 from service.core.samples import Samples, gather_samples
 from service.core.spec import Spec
-from service.jobs.processes import Scratch
+from service.jobs.scratch import Scratch
 from storage.codec import Manifest
 
 

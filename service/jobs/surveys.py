@@ -18,7 +18,7 @@ from service.core.errors import Conflict, Invalid, quoted
 from service.core.spec import Spec
 from service.deciding.quotes import by_name
 from service.deciding.settling import indexed
-from service.jobs.processes import Scratch
+from service.jobs.scratch import Scratch
 from service.jobs.training import publish
 from service.method import survey as method
 from storage import layout, policies

@@ -17,8 +17,10 @@ from service.allocators.refusals import EXPECTED, public
 from service.black_boxes.protocol import Progress
 from service.core import errors
 from service.core.errors import AllotmentError, Invalid, Unavailable
+from service.core.fairness import Shares
 from service.core.spec import Spec
-from service.jobs.processes import Children, Scratch
+from service.jobs.processes import Children
+from service.jobs.scratch import Scratch
 from service.jobs.sources import Stored, Upload, download_samples
 from service.method.training import train
 from storage import jobs, policies
@@ -52,6 +54,7 @@ class Trainer:
         self._catalogue, self._children, self._on_trained = catalogue, children, on_trained
         self._redis = catalogue.redis
         self._jobs: set[asyncio.Task[None]] = set()
+        self._job_shares = Shares(MOST_JOBS)
 
     async def train(self, name: str, upload: Upload | None) -> Report:
         """Without an upload, on the stored samples."""
@@ -59,13 +62,15 @@ class Trainer:
 
     async def start_job(self, name: str, upload: Upload | None, cleanup: ExitStack) -> Job:
         """Once the job has started, it takes over the clean-up of its upload."""
-        if len(self._jobs) >= MOST_JOBS:
+        if not self._job_shares.has_room(name, 1):
             raise Unavailable("this worker has too many trainings waiting; try again", "overloaded")
         allocator, ticket = await self._begin(name, upload)
         await jobs.put(self._redis, ticket, "running", 0)
         task = asyncio.create_task(self._run_job(allocator, ticket, upload))
         self._jobs.add(task)
+        self._job_shares.add(name, 1)
         task.add_done_callback(self._jobs.discard)
+        task.add_done_callback(lambda _: self._job_shares.add(name, -1))
         taken_over = cleanup.pop_all()
         task.add_done_callback(lambda _: taken_over.close())
         return Job(ticket.policy_id.decode(), "running", 0.0)
@@ -99,7 +104,7 @@ class Trainer:
         with Scratch() as stored, Scratch() as policy:
             source = upload or await download_samples(self._catalogue, allocator.name, stored)
             work = partial(_read_and_train, allocator.spec, source, policy)
-            manifest, report = await self._children.run(work, progress)
+            manifest, report = await self._children.run("training", allocator.name, work, progress)
             report = await publish(self._redis, ticket, manifest, policy, report, started)
         self._on_trained(report["seconds"])
         return report

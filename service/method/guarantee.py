@@ -65,6 +65,14 @@ def guarantee(simulation: Simulation) -> dict[str, Any]:
     }
 
 
+def outdated(found: dict[str, Any]) -> dict[str, Any]:
+    """The guarantee of a policy whose limits or horizon have changed since it was trained."""
+    if not found["applies"]:
+        return found
+    detail = f"{found['theorem']} covered this policy, but the spec has changed since; train again."
+    return found | {"applies": False, "detail": detail}
+
+
 def budget_needed(spec: Spec, p: float, epsilon: float) -> float:
     """The largest explicit requirement in the proofs, in units of `max_use`."""
     resources = max(len(spec.resources), 1)
@@ -118,6 +126,7 @@ def _unmet_conditions(simulation: Simulation) -> list[str]:
     setup, spec = simulation.setup, simulation.setup.spec
     conditions = {
         f"p is {setup.p:g} and must be at most 1": setup.p > 1,
+        "no plan for the samples meets every min and max": simulation.reach is not None,
         "burn_in must be 0": spec.burn_in > 0,
         "some samples use more than max_use": (
             largest_use(simulation.shuffled, len(setup.max_use)) > setup.max_use

@@ -11,7 +11,7 @@ STEPS = 20
 
 def spend_plan(simulation: Simulation) -> Floats:
     """Row k holds the use before progress k / STEPS."""
-    setup, shuffled, run = simulation.setup, simulation.shuffled, simulation.run
+    setup, shuffled, run = simulation.setup, simulation.tempered.batch, simulation.run
     positions = (run.decisions != NO_OPTION).nonzero()[0]
     starts, uses = take_rows(shuffled.use_start, run.decisions[positions])
     step = np.minimum(shuffled.progress[positions] * STEPS, STEPS - 1).astype(np.int64)
@@ -21,6 +21,14 @@ def spend_plan(simulation: Simulation) -> Floats:
     # Outside strict mode the simulation has no cap, and its first prices are poor.
     over = plan[-1] > setup.spec.upper
     plan[:, over] *= setup.spec.upper[over] / plan[-1, over]
+    return plan
+
+
+def arrivals_plan(progress: Floats, arrived: Floats, accepted: Floats) -> Floats:
+    """Row k holds the shares of all requests that come, and that are accepted, before progress k / STEPS."""
+    step = np.minimum(progress * STEPS, STEPS - 1).astype(np.int64) + 1
+    by_step = np.stack([np.bincount(step, counts, STEPS + 1) for counts in (arrived, accepted)], axis=1)
+    plan: Floats = by_step.cumsum(axis=0) / arrived.sum()
     return plan
 
 

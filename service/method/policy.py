@@ -1,13 +1,14 @@
 """A trained policy: from live requests to their options in order of preference."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from service import pacing
 from service.black_boxes import black_box
+from service.black_boxes.protocol import Scores
 from service.black_boxes.resolve_one import OneByOne
 from service.core.arrays import Arrays, Floats, Ints, Keys, padded
 from service.core.batch import Batch
@@ -26,6 +27,17 @@ class Ranking:
     ranked_start: Ints  # request i prefers options `ranked[ranked_start[i]:ranked_start[i + 1]]`
     ranked: Ints
 
+    @classmethod
+    def of(cls, requests: Batch, position: Ints, scores: Scores) -> "Ranking":
+        return cls(position, scores.price, *rank(requests, scores.score))
+
+
+class Arrivals(NamedTuple):
+    """Shares of a period's requests."""
+
+    arrived: float
+    accepted: float
+
 
 class Policy:
     """Never changes, so any number of workers can hold a copy."""
@@ -36,6 +48,8 @@ class Policy:
         learned = padded(arrays["max_use"], len(spec.resources), 1.0)
         self.max_use = np.where(spec.declared_max_use > 0, spec.declared_max_use, learned)
         self._plan = padded(arrays["plan"], len(spec.resources))
+        # A policy of format 1 has none. It is taken for even traffic, of which an unknown share is accepted.
+        self._arrivals = arrays.get("arrivals", np.array([[0.0, np.nan], [1.0, np.nan]]))
         self.pairing = Pairing.restore(section(arrays, "pairing"))
         self.histories = box.restore(spec, section(arrays, "histories"))
         self.pacer = pacing.restore(spec, section(arrays, "pacing")) if spec.mode == "paced" else None
@@ -46,10 +60,8 @@ class Policy:
         """Only a paced policy reads the view. Without one it ranks as the simulation did."""
         position = self.pairing.positions(requests.t, keys)
         if self.pacer and view:
-            price, score = self.pacer.scores(requests, keys, view)
-        else:
-            price, score = self.histories.scores(requests, position, keys)
-        return Ranking(position, price, *rank(requests, score))
+            return Ranking.of(requests, position, self.pacer.scores(requests, keys, view))
+        return Ranking.of(requests, position, self.histories.scores(requests, position, keys))
 
     def rank_one(self, request: Request) -> list[Option] | None:
         """A quicker `rank` for a lone request, or None if this policy has none."""
@@ -61,6 +73,9 @@ class Policy:
     def planned_use(self, progress: float) -> Floats:
         """How much of each resource the simulation had used by this point of the period."""
         return plan_at(self._plan, progress)
+
+    def planned_requests(self, progress: float) -> Arrivals:
+        return Arrivals(*plan_at(self._arrivals, progress).tolist())
 
 
 def section(arrays: Arrays, name: str) -> Arrays:

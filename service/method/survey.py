@@ -15,6 +15,7 @@ from service.core.errors import Invalid
 from service.core.samples import with_progress
 from service.core.spec import Spec
 from service.method.algorithm1_simulate import Simulation, scaled_problem, shuffle
+from service.method.outliers import untempered
 from service.method.training import Trained, conclude
 
 
@@ -30,7 +31,7 @@ def begin(spec: Spec, t: Ints) -> Ints:
         raise Invalid("samples: there are none; ask at least one", "no_samples")
     setup = _setup(spec, len(t))
     PriceRule.of(setup)  # refuses budgets that are too small
-    return shuffle(setup)[0]
+    return shuffle(len(t), setup.rng)[0]
 
 
 def prices_at(spec: Spec, samples: int, step: int, used: Floats, closed: bool) -> tuple[Floats, bool]:
@@ -51,12 +52,12 @@ def prices_at(spec: Spec, samples: int, step: int, used: Floats, closed: bool) -
 def finish(spec: Spec, t: Ints, answers: Batch) -> Trained:
     """`t` is as given to `begin`. The answers are in order of step, each one option that holds its use."""
     setup = _setup(spec, len(t))
-    permutation, keys = shuffle(setup)
+    permutation, keys = shuffle(len(t), setup.rng)
     in_given_order = replace(answers.take(permutation.argsort()), t=t)
     shuffled = with_progress(in_given_order, spec.horizon).take(permutation)
     bought = shuffled.cost(np.ones(len(shuffled.amount))) > 0
     run = record(setup, shuffled, np.where(bought, np.arange(len(t)), NO_OPTION))
-    return conclude(Simulation(setup, permutation, shuffled, keys, run))
+    return conclude(Simulation(setup, permutation, shuffled, untempered(shuffled, spec), keys, run))
 
 
 def _setup(spec: Spec, samples: int) -> Setup:

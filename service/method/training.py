@@ -11,10 +11,11 @@ from service.core.arrays import Arrays
 from service.core.batch import NO_OPTION, Batch
 from service.core.samples import with_progress
 from service.core.spec import Spec
+from service.core.traffic import Traffic
 from service.method.algorithm1_simulate import Simulation, simulate
 from service.method.algorithm2_decide import Pairing
 from service.method.guarantee import guarantee
-from service.method.plan import spend_plan
+from service.method.plan import arrivals_plan, spend_plan
 from service.method.policy import in_section
 from service.method.warnings import training_warnings
 
@@ -27,27 +28,39 @@ class Trained:
 
 
 def train(spec: Spec, samples: Batch, progress: Progress = lambda share: None) -> Trained:
-    return conclude(simulate(spec, with_progress(samples, spec.horizon), progress))
+    return conclude(simulate(spec, with_progress(samples.as_charged(), spec.horizon), progress))
 
 
 def conclude(simulation: Simulation) -> Trained:
     setup, shuffled, run = simulation.setup, simulation.shuffled, simulation.run
     spec = setup.spec
-    first = run.first_position + int(spec.burn_in * (setup.samples - run.first_position))
     arrays = {
         "max_use": setup.max_use,
         "plan": spend_plan(simulation),
-        **in_section("pairing", Pairing.of(shuffled.t, min(first, setup.samples - 1)).arrays()),
+        "arrivals": arrivals_plan(
+            shuffled.progress, np.ones(len(shuffled)), (run.decisions != NO_OPTION) * 1.0
+        ),
+        **in_section("pairing", Pairing.of(shuffled.t, simulation.first_served).arrays()),
         **in_section("histories", run.histories),
     }
     if spec.mode == "paced":
-        arrays |= in_section("pacing", pacing.fit(setup, shuffled, run))
+        arrays |= in_section("pacing", _paced(simulation))
+    decisions = simulation.decisions
     report = {
         "samples": setup.samples,
         "p": setup.p,
         "algorithm": spec.algorithm,
-        "simulated_value": float(np.sum(shuffled.value[run.decisions[run.decisions != NO_OPTION]])),
+        "simulated_value": float(np.sum(shuffled.value[decisions[decisions != NO_OPTION]])),
         "warnings": run.warnings + training_warnings(simulation),
         "guarantee": guarantee(simulation),
+        "spec_digest": spec.limits_digest,
     }
     return Trained(simulation, arrays, report)
+
+
+def _paced(simulation: Simulation) -> Arrays:
+    setup, spec = simulation.setup, simulation.setup.spec
+    traffic = Traffic.evenly(simulation.tempered.batch, spec.horizon)
+    last_prices = simulation.run.histories["prices"][-1]
+    start = pacing.Start(0.0, np.zeros(len(spec.resources)), setup.lower / setup.p, last_prices)
+    return pacing.fit(spec, traffic, pacing.plan_traffic(spec, traffic, start), setup.rng)

@@ -1,7 +1,6 @@
 """What a user should know about a training, in plain words. Healthy input gets no warning."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -9,36 +8,36 @@ from service.core.arrays import Floats, Ints, take_rows
 from service.core.batch import NO_OPTION
 from service.core.errors import quoted
 from service.method.algorithm1_simulate import Simulation, largest_use
-from service.solvers.dual import Dual
+from service.method.idleness import idleness
+from service.solvers.reach import NEGLIGIBLE_MISS
 
 NAMED_AT_MOST = 5
 # `stop` is early if it comes before this share of the requests, and likely from this chance on.
 EARLY_SHARE, LIKELY = 0.9, 0.5
-# A target that is missed by less than this share of itself is within the solver's error.
-NEGLIGIBLE_MISS = 1e-3
+# A sample that was cut to less than this share of its size is worth a word.
+NOTABLY_SHRUNK = 0.2
 
 
 def training_warnings(simulation: Simulation) -> list[str]:
-    checks = (_out_of_reach, _unused, _early_stop, _oversized, _no_value, _past_the_horizon)
+    checks = (
+        _out_of_reach,
+        _idle,
+        _never_fit,
+        _outsized,
+        _unused,
+        _early_stop,
+        _oversized,
+        _no_value,
+        _past_the_horizon,
+    )
     return [warning for check in checks for warning in check(simulation)]
 
 
 def _out_of_reach(simulation: Simulation) -> list[str]:
-    """Targets that no plan for the samples meets, however little it cares for value."""
-    setup, samples = simulation.setup, simulation.shuffled
-    spec = setup.spec
-    if spec.problem != "packing_covering":
+    if not simulation.reach:
         return []
-    upper, lower = spec.upper * setup.p, spec.lower * setup.p
-    simulated = samples.total_use(simulation.run.decisions, len(upper))
-    if ((lower <= simulated) & (simulated <= upper)).all():
-        return []
-    dual = Dual(spec.problem, replace(samples, value=np.zeros(len(samples.value))), upper, lower)
-    price = dual.solve()
-    # Every plan is worth 0 here, so a bound below 0 proves that there is none.
-    if dual.bound(price) >= -1e-9 * float(np.abs(price) @ np.maximum(lower, simulated)):
-        return []
-    reach = dual.use(dual.shares(price)) / setup.p
+    spec = simulation.setup.spec
+    reach = simulation.reach.use / simulation.setup.p
     short = np.where(spec.lower > 0, 1 - reach / np.maximum(spec.lower, 1e-9), 0.0)
     excess = np.where(spec.upper < np.inf, reach - spec.upper, 0.0) / np.maximum(reach, 1e-9)
     least = min(NEGLIGIBLE_MISS, max(short.max(), excess.max(), 0.0) / 2)
@@ -67,6 +66,48 @@ def _out_of_reach(simulation: Simulation) -> list[str]:
     return warnings
 
 
+def _idle(simulation: Simulation) -> list[str]:
+    if not (idle := idleness(simulation)):
+        return []
+    spec = simulation.setup.spec
+    limited = np.isfinite(spec.upper) & (spec.upper > 0)
+    wasted = np.divide(idle.wasted, spec.upper, out=np.zeros(len(limited)), where=limited)
+    listed = _listed(
+        simulation,
+        _worst_first(wasted, 0.0),
+        lambda j: f"would use {_figure(idle.used[j])} of {_figure(spec.upper[j])}",
+    )
+    other_mode = "'independent' or 'paced'" if spec.mode == "strict" else "'paced'"
+    return [
+        f"This policy would refuse {idle.refused_share:.0%} of the requests while budget stands idle"
+        f"{': ' + listed if listed else ''}. The simulation had only {simulation.setup.p:.3g} of each budget,"
+        f" the samples over the horizon. Send more samples, check the horizon, or use mode {other_mode}."
+    ]
+
+
+def _never_fit(simulation: Simulation) -> list[str]:
+    unfit = simulation.tempered.unfit
+    if not unfit.any():
+        return []
+    listed = _listed(simulation, _worst_first(unfit.astype(np.float64), 0.0), lambda j: f"in {unfit[j]:,}")
+    return [
+        f"Some options of the samples need more than a whole max, so they can never fit and were left out of"
+        f" the prices: {listed}. Check their units, or raise the max and train again."
+    ]
+
+
+def _outsized(simulation: Simulation) -> list[str]:
+    outsized = np.sort(simulation.permutation[simulation.tempered.shrunk < NOTABLY_SHRUNK])
+    if not len(outsized):
+        return []
+    more = f" and {len(outsized) - NAMED_AT_MOST:,} more" if len(outsized) > NAMED_AT_MOST else ""
+    named = ", ".join(f"samples[{index}]" for index in outsized[:NAMED_AT_MOST].tolist())
+    return [
+        f"Some samples are far larger than all the rest, and were scaled down so that they set no price:"
+        f" {named}{more}. If such requests are usual, send more samples."
+    ]
+
+
 def _unused(simulation: Simulation) -> list[str]:
     spec = simulation.setup.spec
     unused = (largest_use(simulation.shuffled, len(spec.resources)) == 0).nonzero()[0]
@@ -82,7 +123,7 @@ def _early_stop(simulation: Simulation) -> list[str]:
     """Judges by what the simulation gave the early samples, give or take chance."""
     from scipy.special import log_ndtr  # serving never needs SciPy, which is slow to import
 
-    setup, samples, run = simulation.setup, simulation.shuffled, simulation.run
+    setup, samples, run = simulation.setup, simulation.tempered.batch, simulation.run
     spec = setup.spec
     if spec.on_exhaustion != "stop" or not np.isfinite(spec.upper).any():
         return []

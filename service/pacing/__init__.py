@@ -1,22 +1,21 @@
 """Paced mode: prices that respond to the ledger and to progress through the period. See docs/pacing.md."""
 
-from service.black_boxes.protocol import Run, Setup
+import numpy as np
+
 from service.core.arrays import Arrays
-from service.core.batch import Batch
 from service.core.spec import Spec
+from service.core.traffic import Traffic
 from service.pacing import curves, machines, tabulate
 from service.pacing.pacer import Pacer, progress_of
-from service.pacing.plan import plan_samples
+from service.pacing.plan import Plan, Start, plan_traffic
 
-__all__ = ["Pacer", "fit", "progress_of", "restore"]
+__all__ = ["Pacer", "Plan", "Start", "fit", "plan_traffic", "progress_of", "restore"]
 
 
-def fit(setup: Setup, shuffled: Batch, run: Run) -> Arrays:
-    """Every sample must have a progress."""
-    plan = plan_samples(setup, shuffled, run.histories["prices"][-1])
-    if setup.spec.problem == "load_balancing":
-        return machines.fit(setup, plan)
-    return tabulate.fit(setup, shuffled, plan)
+def fit(spec: Spec, traffic: Traffic, plan: Plan, rng: np.random.Generator) -> Arrays:
+    if spec.problem == "load_balancing":
+        return machines.fit(spec, traffic, plan)
+    return tabulate.fit(spec, traffic, plan, rng)
 
 
 def restore(spec: Spec, arrays: Arrays) -> Pacer:

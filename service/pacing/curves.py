@@ -29,9 +29,14 @@ class Curves:
         self._upper, self._lower = np.minimum(spec.upper, _NO_LIMIT), spec.lower
         self._upper_unit = np.where(spec.upper < np.inf, self._unit, 0.0)
         self._has_min = bool(spec.lower.any())
-        self._new_subsidy = np.zeros(resources)
-        owed = (spec.lower > 0) & (self._unit <= NO_UNIT)
-        self._new_subsidy[owed] = NEW_MIN_SUBSIDY * (self.typical or 1.0) * spec.horizon / spec.lower[owed]
+        # On a curve, a `min` that is out of reach would outbid all others. So it keeps the plan's subsidy.
+        out_of_reach = spec.lower > padded(arrays.get("reach", np.zeros(0)), resources, np.inf)
+        self._lower_unit = np.where(out_of_reach, 0.0, self._unit)
+        self._flat_subsidy = np.where(out_of_reach, np.maximum(-self.planned_price, 0.0), 0.0)
+        unknown = (spec.lower > 0) & (self._unit <= NO_UNIT)
+        self._flat_subsidy[unknown] = (
+            NEW_MIN_SUBSIDY * (self.typical or 1.0) * spec.horizon / spec.lower[unknown]
+        )
 
         growth = spec.horizon / float(arrays["horizon"][0])
         cushion = arrays["cushion"][:, None]
@@ -40,7 +45,7 @@ class Curves:
         self._span = span.ravel() if known else np.ones(rows)
         self._cushion = growth * padded(arrays["cushion"], resources, 1.0)
 
-    def pricing(self, resource: Ints, amount: Floats, progress: Floats) -> Pricing:
+    def pricing(self, resource: Ints, amount: Floats, progress: Floats, request: Ints) -> Pricing:
         stage, through = between_stages(progress, self._stages)
         row = self._row.take(resource) + stage
         span = blend(self._span, row, through) ** 2
@@ -66,12 +71,14 @@ class Curves:
 
         if not self._has_min:
             return prices
-        lower, unit, new_subsidy = self._lower[resource], self._unit[resource], self._new_subsidy[resource]
+        lower = self._lower[resource]
+        unit = self._lower_unit[resource]
+        flat_subsidy = self._flat_subsidy[resource]
 
         def subsidised(uses: slice, used: Floats) -> Floats:
             owed = np.maximum(lower[uses] - used, 0.0)
             wanted = np.minimum(owed, amount[uses])
-            subsidy = unit[uses] * read(self._tables[1], uses, owed - wanted / 2) - new_subsidy[uses]
+            subsidy = unit[uses] * read(self._tables[1], uses, owed - wanted / 2) - flat_subsidy[uses]
             return prices(uses, used) + subsidy * (wanted / np.maximum(amount[uses], 1e-300))
 
         return subsidised

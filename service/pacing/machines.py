@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from service.black_boxes.protocol import Setup
 from service.core.arrays import Arrays, Floats, Ints, padded
 from service.core.spec import Spec
+from service.core.traffic import Traffic
 from service.pacing.pacer import Pricing
 from service.pacing.plan import Plan, between_stages, blend
 
@@ -14,14 +14,14 @@ LINEAR_UP_TO = 10.0
 _LARGEST_EXPONENT = 500.0
 
 
-def fit(setup: Setup, plan: Plan) -> Arrays:
+def fit(spec: Spec, traffic: Traffic, plan: Plan) -> Arrays:
     seen = plan.price > 0
     deviation = np.sqrt(plan.squares[seen].mean()) if plan.squares.any() else 1.0
     return {
         "weight": plan.price,
         "to_come": plan.to_come,
         "cushion": np.array([deviation]),
-        "horizon": np.array([setup.spec.horizon]),
+        "horizon": np.array([spec.horizon]),
     }
 
 
@@ -40,7 +40,7 @@ class Weights:
         self._beyond_makespan = (to_come - usual[0]).ravel()
         self._span = (usual + arrays["cushion"][0] * np.sqrt(growth)) * (LINEAR_UP_TO / GAIN)
 
-    def pricing(self, resource: Ints, amount: Floats, progress: Floats) -> Pricing:
+    def pricing(self, resource: Ints, amount: Floats, progress: Floats, request: Ints) -> Pricing:
         stage, through = between_stages(progress, self._stages)
         beyond = amount + blend(self._beyond_makespan, resource * np.int64(self._stages + 1) + stage, through)
         span, weight = blend(self._span, stage, through), self.planned_price.take(resource)

@@ -26,7 +26,7 @@ class Rule(Protocol):
     planned_price: Floats  # by resource
     mean_use: Floats  # by resource: the amount that a posted price is for
 
-    def pricing(self, resource: Ints, amount: Floats, progress: Floats) -> Pricing:
+    def pricing(self, resource: Ints, amount: Floats, progress: Floats, request: Ints) -> Pricing:
         """Do once, for these uses, all the work that does not depend on the ledger."""
 
 
@@ -48,7 +48,7 @@ class Pacer:
     def scores(self, requests: Batch, keys: Keys, view: LedgerView) -> Scores:
         spec, rule = self._spec, self._rule
         progress = progress_of(requests, view, spec.horizon)[requests.request_of_use]
-        pricing = rule.pricing(requests.resource, requests.amount, progress)
+        pricing = rule.pricing(requests.resource, requests.amount, progress, requests.request_of_use)
         room = self._capacity.take(requests.resource) - requests.amount
         balancing = spec.problem == "load_balancing"
         if balancing:  # weights drift by orders of magnitude, so here the noise is a factor
@@ -76,7 +76,8 @@ class Pacer:
     def posted_prices(self, progress: float, view: LedgerView) -> Floats:
         """Every resource's price, for a use of its usual size."""
         amount = self._rule.mean_use
-        pricing = self._rule.pricing(np.arange(len(amount)), amount, np.full(len(amount), progress))
+        every = np.arange(len(amount))
+        pricing = self._rule.pricing(every, amount, np.full(len(every), progress), np.zeros_like(every))
         return pricing(slice(None), view.used)
 
     def _charged(self, requests: Batch, score: Floats, over: Flags) -> Ints:

@@ -1,13 +1,14 @@
-"""The plan: what all the samples would use at their own prices, stage by stage through the period."""
+"""The plan: what the expected traffic would use at its own prices, stage by stage through the period."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from service.black_boxes.protocol import Setup
-from service.black_boxes.resolve import chunks, price_samples
+from service.black_boxes.resolve import EVENNESS, chunks, smoothing_for
 from service.core.arrays import Floats, Ints
-from service.core.batch import Batch
+from service.core.spec import Spec
+from service.core.traffic import Traffic
+from service.solvers.dual import Dual
 
 # The tables have this many stages of progress and knots of budget left, or fewer where that would
 # take more than CELLS cells in all.
@@ -19,9 +20,20 @@ NO_UNIT = float(np.finfo(np.float64).tiny)
 
 
 @dataclass(frozen=True)
+class Start:
+    """Where a plan starts from. A training starts at nothing, and a refit in the middle of a period."""
+
+    progress: float
+    used: Floats  # by resource
+    owed: Floats  # by resource: as much of its `min` as is undelivered and within reach
+    price: Floats  # by resource: a guess for the solver
+
+
+@dataclass(frozen=True)
 class Plan:
     """Amounts are those of one period."""
 
+    start: Start
     price: Floats  # by resource
     typical: float  # the unit of value
     to_come: Floats  # by resource and stage, with a last stage for the end
@@ -33,21 +45,41 @@ class Plan:
         return int(self.to_come.shape[1]) - 1
 
 
-def plan_samples(setup: Setup, samples: Batch, start: Floats) -> Plan:
-    # Through a copy, so that the indices which the solver caches on a batch are freed with it.
-    dual, price, smoothing = price_samples(setup, samples.between(0, len(samples)), start)
-    share, resources = dual.shares(price, smoothing), len(price)
+def plan_traffic(spec: Spec, traffic: Traffic, start: Start) -> Plan:
+    """Prices are those of the rest of the period. Earlier stages get the same, and serve the next period."""
+    resources = len(spec.resources)
     shrink = min(float(np.sqrt(CELLS / (max(resources, 1) * STAGES * KNOTS))), 1.0)
     knots = max(int(KNOTS * shrink) | 1, FEWEST_KNOTS)  # odd, so that one knot lies on the plan
     stages = min(max(CELLS // (max(resources, 1) * knots), FEWEST_STAGES), STAGES)
 
-    planned, squares = np.zeros((resources, stages)), np.zeros(resources)
-    for first, part in chunks(samples):
-        use = part.amount * share[samples.option_start[first] + part.option_of_use]
+    dual, price, smoothing = price_rest(spec, traffic, start)
+    if start.progress:
+        dual = _dual(spec, traffic, start)
+    share = dual.shares(price, smoothing)
+    planned = np.zeros((resources, stages))
+    squares = np.zeros(resources)
+    for first, part in chunks(traffic.requests):
+        use = part.amount * share[traffic.requests.option_start[first] + part.option_of_use]
         stage = stage_of(part.progress, stages)[part.request_of_use]
         np.add.at(planned.ravel(), part.resource * np.int64(stages) + stage, use)
         np.add.at(squares, part.resource, use * part.amount)
-    return Plan(price, dual.typical, still_to_come(planned) / setup.p, squares / setup.p, knots)
+    return Plan(start, price, dual.typical, still_to_come(planned), squares, knots)
+
+
+def price_rest(spec: Spec, traffic: Traffic, start: Start) -> tuple[Dual, Floats, float]:
+    """The LP of the traffic still to come under what is left, its prices, and their smoothing."""
+    rest = traffic.between(start.progress, np.inf) if start.progress else traffic
+    dual = _dual(spec, rest, start)
+    smoothing = smoothing_for(dual, rest.effective_size)
+    return dual, dual.solve(start.price, smoothing, evenness=EVENNESS), smoothing
+
+
+def _dual(spec: Spec, traffic: Traffic, start: Start) -> Dual:
+    # A copy, so that the indices which the solver caches on a batch are freed with it.
+    requests = traffic.requests.between(0, len(traffic.requests))
+    # Only a `max` of 0 closes a resource. A spent one keeps a price, for when some of it comes back.
+    left = np.maximum(spec.upper - start.used, np.minimum(spec.upper, 1e300) * 1e-9)
+    return Dual(spec.problem, requests, left, start.owed, traffic.weight, start.used)
 
 
 def stage_of(progress: Floats, stages: int) -> Ints:

@@ -3,10 +3,11 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from service.black_boxes.protocol import Setup
 from service.black_boxes.resolve import chunks
 from service.core.arrays import Arrays, Floats
 from service.core.batch import Batch
+from service.core.spec import Spec
+from service.core.traffic import Traffic
 from service.pacing.demand import Steps, demand_steps
 from service.pacing.plan import NO_UNIT, Plan, stage_of, still_to_come
 from service.solvers.fixed_point import too_large
@@ -18,24 +19,27 @@ Singles = NDArray[np.float32]
 # +-REACH: close together near the plan's price, and out to 80 units.
 FINEST, REACH = 0.02, 9.0
 # The cushion, in standard deviations of a period's planned use. A smaller gap from the plan is chance.
-CUSHION = 1.5
+# Samples of one period say nothing of how periods differ, so it grows with the number of periods sampled.
+CUSHION, LARGEST_CUSHION = 1.5, 30.0
 # A subsidy this many units deeper than the plan's insures against only this share of the deviation.
 # Otherwise a remote chance of missing a `min` would cost much value.
 HEDGED_UNITS, DEEP_CAUTION = 1.0, 0.5
 _BLOCK_CELLS = 100_000
 
 
-def fit(setup: Setup, samples: Batch, plan: Plan) -> Arrays:
-    mean_use, unit = _units(setup, samples, plan)
+def fit(spec: Spec, traffic: Traffic, plan: Plan, rng: np.random.Generator) -> Arrays:
+    mean_use, unit = _units(spec, traffic.requests, plan)
     levels = plan.knots - 1 if plan.knots > 33 else 32
     edges = plan.price[:, None] / unit[:, None] + FINEST * np.sinh(np.linspace(-REACH, REACH, levels + 1))
-    demand, squares = _demand(setup, samples, plan, unit, levels)
-    cushion = CUSHION * np.sqrt(np.maximum(plan.to_come[:, 0], mean_use) * mean_use / min(setup.p, 1.0))
+    demand, variances = _demand(spec, traffic, plan, unit, levels, rng)
+    p = traffic.effective_size / traffic.count
+    deviations = min(CUSHION * max(p, 1.0), LARGEST_CUSHION)
+    cushion = deviations * np.sqrt(np.maximum(plan.to_come[:, 0], mean_use) * mean_use / min(p, 1.0))
 
     # Knot k stands for the amount x left at which x / (x + plan + cushion) is k / (knots - 1).
     ratio = np.linspace(0, 1 - 1e-6, plan.knots)
     left = ratio / (1 - ratio)
-    widths = [np.diff(np.maximum(edges, 0)), np.diff(np.minimum(edges, 0))][: 1 + setup.spec.serves_all]
+    widths = [np.diff(np.maximum(edges, 0)), np.diff(np.minimum(edges, 0))][: 1 + spec.serves_all]
     caution = np.where(
         edges[:, 1:] < np.minimum(plan.price / unit, 0)[:, None] - HEDGED_UNITS, DEEP_CAUTION, 1.0
     )
@@ -43,8 +47,8 @@ def fit(setup: Setup, samples: Batch, plan: Plan) -> Arrays:
     block = max(_BLOCK_CELLS // ((plan.stages + 1) * levels), 1)
     for first in range(0, len(unit), block):
         rows = slice(first, first + block)
-        mean = _above_each_level(demand[rows]) / setup.p
-        variance = _above_each_level(squares[rows]) / setup.p * (1 + 1 / setup.p)
+        mean = _above_each_level(demand[rows])
+        variance = _above_each_level(variances[rows])
         deviation = np.sqrt(np.maximum(variance, 0)) * caution[rows, None] + 1e-4 * mean_use[rows, None, None]
         span = (plan.to_come[rows] + cushion[rows, None])[:, :, None]
         ahead = ((mean - 1e-3 * mean_use[rows, None, None]) / deviation).astype(np.float32)
@@ -53,7 +57,8 @@ def fit(setup: Setup, samples: Batch, plan: Plan) -> Arrays:
         )
 
     priced_from = (edges[:, 1:] <= 0).sum(axis=1)
-    wanted = (demand.sum(axis=1) * (np.arange(levels + 1) > priced_from[:, None])).sum(axis=1) / setup.p
+    wanted = (demand.sum(axis=1) * (np.arange(levels + 1) > priced_from[:, None])).sum(axis=1)
+    reach = plan.start.used + plan.start.owed
     return {
         "tables": tables,
         "unit": unit,
@@ -63,20 +68,21 @@ def fit(setup: Setup, samples: Batch, plan: Plan) -> Arrays:
         "cushion": cushion,
         "mean_use": mean_use,
         "wanted": wanted,
-        "upper": setup.spec.upper,
-        "lower": setup.spec.lower,
-        "horizon": np.array([setup.spec.horizon]),
+        "upper": spec.upper,
+        "lower": spec.lower,
+        "reach": np.where(reach < spec.lower * (1 - 1e-9), reach, np.inf),
+        "horizon": np.array([spec.horizon]),
     }
 
 
-def _units(setup: Setup, samples: Batch, plan: Plan) -> tuple[Floats, Floats]:
+def _units(spec: Spec, samples: Batch, plan: Plan) -> tuple[Floats, Floats]:
     """Each resource's mean use, and its unit of price: the plan's price, or its usual value if more.
 
     The usual value is a geometric mean, which one huge value does not ruin.
     """
     uses, total, valued, logs = np.zeros((4, len(plan.price)))
     for _, part in chunks(samples):
-        gain = np.full(len(part.value), plan.typical or 1.0) if setup.spec.serves_all else part.value
+        gain = np.full(len(part.value), plan.typical or 1.0) if spec.serves_all else part.value
         gain = (gain / np.maximum(np.diff(part.use_start), 1))[part.option_of_use]
         counted = (gain > 0) & (part.amount > 0)
         np.add.at(uses, part.resource, np.sign(part.amount))
@@ -88,31 +94,34 @@ def _units(setup: Setup, samples: Batch, plan: Plan) -> tuple[Floats, Floats]:
     return mean_use, np.maximum(usual, np.abs(plan.price))
 
 
-def _demand(setup: Setup, samples: Batch, plan: Plan, unit: Floats, levels: int) -> tuple[Floats, Floats]:
-    """Use and squared use, by resource, stage, and the number of price levels at which it is wanted."""
-    demand, squares = np.zeros((2, len(unit), plan.stages, levels + 1))
-    for _, part in chunks(samples):
-        for steps in _steps(setup, part, plan):
+def _demand(
+    spec: Spec, traffic: Traffic, plan: Plan, unit: Floats, levels: int, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """Use and its variance, by resource, stage, and the number of price levels at which it is wanted."""
+    demand, variance = np.zeros((2, len(unit), plan.stages, levels + 1))
+    for first, part in chunks(traffic.requests):
+        for steps in _steps(spec, part, plan, rng):
             reach = 1e4 * unit[steps.resource]
             z = np.arcsinh(np.clip(steps.rise, -reach, reach) / unit[steps.resource] / FINEST)
             level = np.clip(np.rint((z / REACH + 1) * levels / 2), 0, levels).astype(np.int64)
             stage = stage_of(part.progress, plan.stages)[steps.request]
             cell = (steps.resource * plan.stages + stage) * (levels + 1) + level
-            np.add.at(demand.ravel(), cell, steps.after - steps.before)
-            np.add.at(squares.ravel(), cell, steps.after**2 - steps.before**2)
-    return demand, squares
+            weight = traffic.weight[first + steps.request]
+            np.add.at(demand.ravel(), cell, weight * (steps.after - steps.before))
+            # Chance in the traffic, and chance in the samples.
+            np.add.at(variance.ravel(), cell, (weight + weight**2) * (steps.after**2 - steps.before**2))
+    return demand, variance
 
 
-def _steps(setup: Setup, part: Batch, plan: Plan) -> list[Steps]:
-    spec = setup.spec
-    keys = setup.rng.integers(2**64, size=len(part), dtype=np.uint64)
+def _steps(spec: Spec, part: Batch, plan: Plan, rng: np.random.Generator) -> list[Steps]:
+    keys = rng.integers(2**64, size=len(part), dtype=np.uint64)
     price = plan.price[part.resource]
     score = appeal(spec.problem, part, keys, np.full(len(part), plan.typical)) - part.cost(price)
     if not (plan.typical or spec.serves_all):
         score[:] = -np.inf  # nothing is worth waiting for
     refusal = -np.inf if spec.serves_all else 0.0
     # An option on a budget of 0 is no rival to the others, but that budget may be raised later.
-    closed = (setup.upper == 0) & (not spec.serves_all)
+    closed = (spec.upper == 0) & (not spec.serves_all)
     found = []
     if closed.any():
         steps = demand_steps(part, score, refusal)

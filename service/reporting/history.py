@@ -7,9 +7,11 @@ import numpy as np
 
 from service.allocators.archive import ARCHIVE
 from service.allocators.catalogue import Allocator, Catalogue
-from service.core.arrays import Ints
+from service.core.arrays import Floats, Ints, Keys
 from service.core.batch import NO_OPTION, NO_T, Batch
 from service.deciding.explanations import prices_faced
+from service.deciding.slow_scores import score_in_turns
+from service.method.policy import Policy
 from storage.policies import StoredPolicy
 
 
@@ -24,7 +26,7 @@ async def history_page(catalogue: Catalogue, name: str, offset: int, limit: int)
         sample, keys, decisions = [
             await stored.items(ARCHIVE + array, first, last) for array in ("permutation", "keys", "decisions")
         ]
-        price, _ = await asyncio.to_thread(policy.histories.scores, page, np.arange(first, last), keys)
+        price = await _prices(policy, page, np.arange(first, last), keys)
         options = await _option_names(stored, decisions)
         use_start = page.use_start[page.option_start]
         entries = [
@@ -48,6 +50,12 @@ async def history_page(catalogue: Catalogue, name: str, offset: int, limit: int)
         }
 
     return await catalogue.retrying(name, read)
+
+
+async def _prices(policy: Policy, page: Batch, positions: Ints, keys: Keys) -> Floats:
+    if not policy.slow:
+        return (await asyncio.to_thread(policy.histories.scores, page, positions, keys)).price
+    return (await score_in_turns(policy.histories, page, positions, keys)).price
 
 
 async def _samples(stored: StoredPolicy, first: int, last: int) -> Batch:

@@ -18,6 +18,7 @@ from service.deciding.decisions import REASONS
 from service.deciding.explanations import finite
 from service.deciding.quotes import posted_prices
 from service.deciding.views import present_progress, read_balances, view_of
+from service.reporting import symptoms
 from storage import allocators
 from storage.errors import Refused
 from storage.ledger import Balances
@@ -63,9 +64,20 @@ async def describe(catalogue: Catalogue, name: str) -> dict[str, Any]:
             "period": balances.period,
             "policy": allocator.report,
             "ledger": ledger,
+            "warnings": await _warnings(catalogue, allocator, balances),
         }
 
     return await catalogue.retrying(name, read)
+
+
+async def _warnings(catalogue: Catalogue, allocator: Allocator, balances: Balances) -> list[str]:
+    warnings = symptoms.of_spec(allocator.spec)
+    if allocator.report and symptoms.shows_anything(balances):
+        with suppress(Refused):  # the ledger is worth showing even if the policy is damaged
+            policy = await catalogue.policy(allocator)
+            period = symptoms.Period(allocator.spec, balances, policy, allocator.report["p"])
+            warnings += symptoms.of_traffic(period)
+    return warnings
 
 
 def _ledger(spec: Spec, balances: Balances) -> dict[str, Any]:

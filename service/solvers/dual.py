@@ -34,7 +34,16 @@ class Dual:
     over the machines that some option uses, and are 0 for the rest.
     """
 
-    def __init__(self, problem: Problem, requests: Batch, upper: Floats, lower: Floats) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        requests: Batch,
+        upper: Floats,
+        lower: Floats,
+        weight: Floats | None = None,
+        load: Floats | None = None,
+    ) -> None:
+        """A request counts `weight` times. `load` is what the machines carry already."""
         from scipy.sparse import csr_array  # serving never needs SciPy, which is slow to import
 
         self.problem, self.requests, self.upper, self.lower = problem, requests, upper, lower
@@ -43,9 +52,15 @@ class Dual:
         shape = (len(requests.value), len(upper))
         use_start = requests.use_start.astype(np.int32 if len(requests.amount) < 2**31 else np.int64)
         self._use: Any = csr_array((requests.amount, requests.resource, use_start), shape)
-        self._squares = np.bincount(requests.resource, requests.amount**2, len(upper))
-        self._offered = np.bincount(requests.resource, requests.amount, len(upper))
+        self._weight = np.ones(len(requests)) if weight is None else weight
+        self._load = np.zeros(len(upper)) if load is None else load
+        weighted = requests.amount if weight is None else requests.amount * weight[requests.request_of_use]
+        self._squares = np.bincount(requests.resource, weighted**2, len(upper))
+        self._offered = np.bincount(requests.resource, weighted, len(upper))
         self.seen = self._offered > 0
+        self._uses_a_unit = self._offered / np.where(
+            self.seen, np.bincount(requests.resource, weighted * requests.amount, len(upper)), 1.0
+        )
         self._stake = stakes(problem, requests, self.typical) / self._unit
         self._value = self._scaled_values()
 
@@ -67,7 +82,7 @@ class Dual:
         return self._prices(start, self._tau(smoothing), steps)
 
     def shares(self, price: Floats, smoothing: float = SMOOTHING) -> Floats:
-        """The chance that each option is chosen: a fractional plan that nearly meets the limits."""
+        """How often each option is chosen, weight included: a plan that nearly meets the limits."""
         return self._softmax(price / self._unit, self._tau(smoothing))[1]
 
     def use(self, shares: Floats) -> Floats:
@@ -79,12 +94,12 @@ class Dual:
         requests = self.requests
         if self.problem == "load_balancing":
             least = -highest(requests, -(self._use @ price))
-            return float(least[least < np.inf].sum() / price.sum()) if price.any() else 0.0
+            return float(_finite(least) @ self._weight / price.sum()) if price.any() else 0.0
         floor = 0.0 if self.problem == "allocation" else -np.inf
         score = np.where(self._value > -np.inf, requests.value - self._use @ price, -np.inf)
         best = highest(requests, score, floor)
         limit = np.where(price > 0, self.upper, self.lower)
-        return float(best[best > -np.inf].sum() + price @ limit)
+        return float(_finite(best) @ self._weight + price @ limit)
 
     def _scaled_values(self) -> Floats:
         """In typical values, and -inf for an option that no best plan takes."""
@@ -117,8 +132,8 @@ class Dual:
             total += np.exp(np.maximum(-top / tau, -60.0))
         else:
             top[total == 0], total[total == 0] = 0.0, 1.0
-        share *= (1 / total)[owner]
-        return float(top.sum() + tau @ np.log(total)), share
+        share *= (self._weight / total)[owner]
+        return float(self._weight @ (top + tau * np.log(total))), share
 
     def _prices(self, start: Floats, tau: Floats, steps: int) -> Floats:
         """One variable for each `max` that could bind, and one for each `min`."""
@@ -131,7 +146,7 @@ class Dual:
         step = sign / np.sqrt(self._squares[resource])
         most = np.full(len(resource), np.inf)
         if self.problem != "allocation":
-            most = PRICE_BOUND * self._offered[resource] / np.sqrt(self._squares[resource])
+            most = PRICE_BOUND * self._uses_a_unit[resource] / np.abs(step)
 
         def prices(point: Floats) -> Floats:
             return np.bincount(resource, point * step, len(self.upper)).astype(np.float64, copy=False)
@@ -144,7 +159,7 @@ class Dual:
         price = prices(_minimise(objective, first, 0.0, most, steps))
         # No request shows the size of a use here, so take the least that could add up to the `min`.
         absent = ~self.seen & (self.lower > 0)
-        price[absent] = -PRICE_BOUND * len(self.requests) / self.lower[absent]
+        price[absent] = -PRICE_BOUND * self._weight.sum() / self.lower[absent]
         return price * self._unit
 
     def _weights(self, start: Floats, tau: Floats, steps: int, evenness: float) -> Floats:
@@ -153,8 +168,9 @@ class Dual:
         weights = self.seen.astype(np.float64)
         if not self._stake.any():
             return weights
-        deviation = float(np.sqrt(self._stake @ self._stake / len(seen)))
-        step = np.sqrt(SMOOTHING * deviation * len(seen) / self._stake.sum())
+        stake = self._stake * self._weight
+        deviation = float(np.sqrt(stake @ stake / len(seen)))
+        step = np.sqrt(SMOOTHING * deviation * len(seen) / stake.sum())
 
         def spread(point: Floats) -> Floats:
             weights[seen] = point / point.mean()
@@ -164,12 +180,17 @@ class Dual:
             surplus, shares = self._softmax(spread(point), tau)
             weight = weights[seen]
             pull = evenness * np.log(weight)
-            load = self.use(shares)[seen] / deviation - pull
+            surplus -= float(weight @ self._load[seen])
+            load = (self.use(shares) + self._load)[seen] / deviation - pull
             slope = (weight @ load / len(seen) - load) / (point.mean() * step)
             return (surplus / deviation + weight @ pull) / step, slope
 
         first = np.where(start[seen] > 0, start[seen], 1.0) / step
         return spread(_minimise(objective, first, LEAST_WEIGHT / step, np.inf, steps))
+
+
+def _finite(numbers: Floats) -> Floats:
+    return np.where(np.isfinite(numbers), numbers, 0.0)
 
 
 def _minimise(

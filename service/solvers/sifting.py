@@ -8,7 +8,6 @@ import numpy as np
 
 from service.core.arrays import Floats, Ints
 from service.core.batch import NO_OPTION, Batch
-from service.core.errors import Unavailable
 from service.solvers import lp
 
 FIRST_CLOSE_CALLS = 24
@@ -34,19 +33,23 @@ def solve_near(requests: Batch, upper: Floats, guess: Floats) -> tuple[Floats, F
         left = upper - requests.total_use(fixed, len(upper))
         if (left < 0).any():
             continue
-        share, price = _solve(requests.take(close), left)
+        if not (solved := _solve(requests.take(close), left)):
+            continue
+        share, price = solved
         proven = _margin(requests, choice, _surplus(requests, price), stake)
         margin = np.minimum(margin, proven)
         proven[close] = 0
         if proven.min() >= -TOLERANCE:
             return share, price
-    return _solve(requests, upper)
+    # HiGHS gives up on a few LPs whose numbers span twenty orders of magnitude. There the guess decides.
+    last_options = np.arange(requests.option_start[-2], len(requests.value))
+    return _solve(requests, upper) or ((last_options == choice[-1]).astype(np.float64), guess)
 
 
-def _solve(requests: Batch, upper: Floats) -> tuple[Floats, Floats]:
+def _solve(requests: Batch, upper: Floats) -> tuple[Floats, Floats] | None:
     solution = lp.solve("allocation", requests, upper)
     if solution.status != "optimal":
-        raise Unavailable("HiGHS could not solve this LP")
+        return None
     return solution.share[requests.option_start[-2] :], solution.price.clip(min=0)
 
 

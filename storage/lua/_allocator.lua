@@ -16,6 +16,22 @@ local PLACEHOLDER = '\255'
 
 local function refuse(reason) error({err = 'ALLOTMENT ' .. reason}) end
 
+-- Redis checks the permissions of a whole command. This gives it two arguments, unless it needs another number.
+local ARGUMENTS = {
+  TIME = 0, GET = 1, STRLEN = 1, HLEN = 1, HGETALL = 1, PERSIST = 1, GETRANGE = 3, SETRANGE = 3, HSET = 3,
+}
+local function is_allowed(command, key)
+  local is_known, allowed = pcall(redis.acl_check_cmd, command, unpack({key, key, key}, 1, ARGUMENTS[command] or 2))
+  return is_known and allowed
+end
+
+-- A denied command would stop a script halfway. So before its first write, a script names those that follow.
+local function will_call(...)
+  for _, command in ipairs({...}) do
+    if not is_allowed(command, META) then refuse('denied') end
+  end
+end
+
 -- A whole number as text. Lua's own conversion keeps only 14 digits.
 local function digits(number) return string.format('%.0f', number) end
 
@@ -23,7 +39,14 @@ local function limits_key(period) return KEYS[FIRST_LIMITS_KEY + period % 2] end
 local function used_key(period) return KEYS[FIRST_USED_KEY + period % 2] end
 local function records_key(period, generation) return KEYS[FIRST_RECORDS_KEY + period % 2 * 2 + generation % 2] end
 
-local function read_counters(period) return redis.call('GETRANGE', used_key(period), 0, COUNTERS_BYTES - 1) end
+-- If Redis takes no writes when a period is due, a read sees that period as empty, and the keys stay as they are.
+local last_stored_period = math.huge
+local function is_unstored(period) return period > last_stored_period end
+
+local function read_counters(period)
+  if is_unstored(period) then return string.rep('\0', COUNTERS_BYTES) end
+  return redis.call('GETRANGE', used_key(period), 0, COUNTERS_BYTES - 1)
+end
 
 local function now_microseconds()
   local time = redis.call('TIME')
@@ -52,6 +75,7 @@ end
 
 local function begin_period(allocator, period)
   local limits = redis.call('GET', limits_key(allocator.period))
+  will_call('HSET', 'SET', 'APPEND')
   clear_period(period, allocator.resources, limits)
   redis.call('HSET', META, 'period', digits(period))
   if period > allocator.period + 1 then clear_period(period - 1, allocator.resources, limits) end
@@ -60,6 +84,7 @@ end
 
 -- A generation lasts as long as the retention, so all records of the one before last have expired.
 local function begin_generation(allocator, generation)
+  will_call('HSET')
   for period = 0, 1 do
     clear_records(period, generation)
     if generation > allocator.generation + 1 then clear_records(period, generation - 1) end
@@ -72,11 +97,18 @@ local function check_format(format)
   if format and format ~= FORMAT then refuse('newer_format') end
 end
 
+-- Takes a step that the clock has made due. A script that only reads goes on without it if Redis refuses.
+local function catch_up(step, allocator, due)
+  if not READS_ONLY then return step(allocator, due) end
+  pcall(step, allocator, due)
+end
+
 -- Checks that the allocator is whole, and brings it up to the clock.
 local function open()
-  local format, uid, revision, version, period, resources, generation, window_start, window_seconds, retention =
+  local format, uid, revision, version, period, resources, generation, window_start, window_seconds, retention,
+    quotes, quotes_period =
     unpack(redis.call('HMGET', META, 'format', 'uid', 'revision', 'version', 'period', 'resources', 'generation',
-      'window_start', 'window_seconds', 'retention_seconds'))
+      'window_start', 'window_seconds', 'retention_seconds', 'quotes', 'quotes_period'))
   check_format(format)
   local present = redis.call('EXISTS', unpack(KEYS, FIRST_LEDGER_KEY))
   if not format and present == 0 then refuse('unknown_allocator') end
@@ -97,13 +129,24 @@ local function open()
 
   if tonumber(window_seconds) then
     local period_now = math.floor((allocator.now - window_start) / window_seconds) + 1
-    if period_now > allocator.period then begin_period(allocator, period_now) end
+    if period_now > allocator.period then catch_up(begin_period, allocator, period_now) end
+    if period_now > allocator.period then
+      last_stored_period = allocator.period
+      allocator.period = period_now
+    end
   end
   if allocator.retention then
     local generation_now = math.floor(allocator.now / allocator.retention)
-    if generation_now > allocator.generation then begin_generation(allocator, generation_now) end
+    if generation_now > allocator.generation then catch_up(begin_generation, allocator, generation_now) end
   end
+  -- Quotes that no purchase has followed. They count as traffic, like decisions.
+  allocator.open_quotes = tonumber(quotes_period) == allocator.period and tonumber(quotes) or 0
   return allocator
+end
+
+local function count_open_quotes(allocator, more)
+  local quotes = math.max(allocator.open_quotes + more, 0)
+  redis.call('HSET', META, 'quotes', digits(quotes), 'quotes_period', digits(allocator.period))
 end
 
 local function open_revision(revision)

@@ -89,6 +89,7 @@ local function open_ledger(allocator, period, uses)
   end
 
   -- Writes runs of bytes. Changed amounts that lie close share a run, with the unchanged ones between them.
+  -- A script that writes a record first must have named SETRANGE to `will_call`.
   local function save()
     counters[VALUE] = saturated(counters[VALUE])
     counters[RELEASED_VALUE] = saturated(counters[RELEASED_VALUE])
@@ -135,7 +136,7 @@ end
 local function find(allocator, wanted_period, field)
   if wanted_period ~= 0 and wanted_period < allocator.period - 1 then refuse('period_closed') end
   for period = allocator.period, allocator.period - 1, -1 do
-    if wanted_period == 0 or wanted_period == period then
+    if (wanted_period == 0 or wanted_period == period) and not is_unstored(period) then
       for generation = allocator.generation, allocator.generation - 1, -1 do
         local key = records_key(period, generation)
         local record = redis.call('HGET', key, field)

@@ -4,6 +4,7 @@ local revision, new_revision, spec, limits = ARGV[1], ARGV[2], ARGV[3], ARGV[4]
 local allocator = open_revision(revision)
 local resources = #limits / AMOUNT_BYTES
 
+will_call('SET', 'APPEND')
 redis.call('HSET', META, 'revision', new_revision, 'spec', spec, 'resources', resources)
 redis.call('SET', limits_key(allocator.period), limits)
 redis.call('APPEND', limits_key(allocator.period - 1), string.sub(limits, allocator.resources * AMOUNT_BYTES + 1))

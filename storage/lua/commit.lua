@@ -8,7 +8,8 @@ local first_sent_in = tonumber(ARGV[4])
 local most_requests = tonumber(ARGV[5])
 local requests, options, uses, option_ids = ARGV[6], ARGV[7], ARGV[8], ARGV[9]
 local progress = tonumber(ARGV[10])
-local ids = {unpack(ARGV, 11)}
+local is_purchase = ARGV[11] == '1'
+local ids = {unpack(ARGV, 12)}
 
 -- The rows of `requests` and `options`. They start as a record's head and its choice do, and are copied there.
 local REQUEST, REQUEST_BYTES = '<c16dI4I4', 32
@@ -22,7 +23,7 @@ local counters, excess, add = ledger.counters, ledger.excess, ledger.add
 
 -- Paced prices come from a view of the ledger, which must not be too old.
 if most_requests then
-  local decided = 0
+  local decided = allocator.open_quotes
   for reason = CHOSEN, STOPPED do decided = decided + counters[reason] end
   if decided > most_requests or period ~= first_sent_in then refuse('old_view') end
 end
@@ -83,6 +84,12 @@ local function decide(head, first_option, last_option)
   return EXHAUSTED, head .. stamped(EXHAUSTED, blocked)
 end
 
+-- A decision that was made before, and whether it has been released since.
+local function replay(id, in_period, record)
+  local _, _, key = find(allocator, in_period, id)
+  return {in_period, record, key and redis.call('HEXISTS', key, RELEASE .. id) or 0}
+end
+
 -- A decision goes back as a bare reason where the worker can tell the rest, or else as a period and a record.
 local decisions = {}
 local new_records = {}
@@ -97,11 +104,11 @@ for i = 1, #ids do
     decisions[i] = PERIOD_NOT_STARTED
   elseif wanted_period ~= 0 and wanted_period < period then
     record = wanted_period == period - 1 and from_last_period(i)
-    decisions[i] = record and {wanted_period, record} or PERIOD_CLOSED
+    decisions[i] = record and replay(id, wanted_period, record) or PERIOD_CLOSED
   elseif resent and sub(resent, 1, HEAD_BYTES) == head then
-    decisions[i] = {period - 1, resent}
+    decisions[i] = replay(id, period - 1, resent)
   elseif record then
-    decisions[i] = {period, record}
+    decisions[i] = replay(id, period, record)
   else
     local reason
     reason, record = decide(head, first_option, last_option)
@@ -115,8 +122,10 @@ end
 
 if not dry_run then
   if written > 0 then
+    will_call('SETRANGE')
     redis.call('HSET', records_key(period, allocator.generation), unpack(writes))
     counters[PROGRESS] = progress or counters[PROGRESS]
+    if is_purchase then count_open_quotes(allocator, -1) end
   end
   ledger.save()
 end

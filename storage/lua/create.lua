@@ -6,6 +6,7 @@ if redis.call('EXISTS', META, unpack(KEYS, FIRST_LEDGER_KEY)) > 0 then
   write_nothing_new()
 else
   local resources = #limits / AMOUNT_BYTES
+  will_call('UNLINK', 'SET', 'APPEND', 'STRLEN', 'HMGET')
   redis.call('HSET', META, 'format', FORMAT, 'uid', uid, 'revision', uid, 'spec', spec, 'resources', resources,
     'version', 0, 'ticket', 0, 'period', 1, 'generation', 0,
     'window_start', ARGV[4], 'window_seconds', ARGV[5], 'retention_seconds', ARGV[6])

@@ -13,6 +13,7 @@ if tonumber(live_ticket) >= tonumber(ticket) or staged_id and staged_id ~= polic
 if redis.call('HLEN', STAGING) ~= fields + OWN_FIELDS then refuse('upload_lost') end
 
 local version = allocator.version + 1
+will_call('UNLINK', 'RENAME', 'PERSIST', 'HEXISTS')
 redis.call('HSET', META, 'revision', policy_id, 'policy_id', policy_id, 'ticket', ticket, 'version', version,
   'report', report)
 redis.call('UNLINK', POLICY)

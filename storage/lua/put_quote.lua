@@ -8,5 +8,6 @@ if quote then
 else
   quote = head .. encode('<d', allocator.now) .. prices
   redis.call('HSET', records_key(allocator.period, allocator.generation), field, quote)
+  count_open_quotes(allocator, 1)
 end
 return {allocator.period, quote}

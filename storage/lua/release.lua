@@ -22,6 +22,7 @@ if charged then
 end
 
 decision.release = nonce
+will_call('SETRANGE')
 redis.call('HSET', decision.key, RELEASE .. id, nonce)
 ledger.save()
 return as_reply(decision)

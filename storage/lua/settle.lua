@@ -31,6 +31,7 @@ ledger.add(-1, estimate, 1, #estimate)
 ledger.add(1, actual, 1, #actual)
 decision.settlement = nonce .. actual .. before .. excesses()
 
+will_call('SETRANGE')
 redis.call('HSET', decision.key, SETTLEMENT .. id, decision.settlement)
 ledger.save()
 return as_reply(decision)

@@ -10,6 +10,7 @@ if tonumber(live_ticket) >= tonumber(ticket) then refuse('superseded') end
 local is_anothers = staged_id and staged_id ~= policy_id
 if is_anothers and tonumber(staged_ticket) >= tonumber(ticket) then refuse('superseded') end
 
+will_call('UNLINK', 'EXPIRE')
 -- A full Redis refuses a script only at its first write, and never at an UNLINK. So a plain write goes first.
 write_nothing_new()
 if is_anothers then redis.call('UNLINK', STAGING) end

@@ -1,10 +1,12 @@
--- The current period's counters and balances: those of the listed resources, or all.
+-- The current period's counters and balances: those of the listed resources, or all, and then also the
+-- counters of the period before.
 
 local allocator = open_revision(ARGV[1])
 local wanted = ARGV[2]
 local used = used_key(allocator.period)
 
 local function read_balances()
+  if is_unstored(allocator.period) then return string.rep('\0', used_offset(allocator.resources)) end
   if not wanted or worth_reading_whole(allocator, #wanted / RESOURCE_BYTES) then return redis.call('GET', used) end
   local parts = {read_counters(allocator.period)}
   for at = 1, #wanted, RESOURCE_BYTES do
@@ -14,4 +16,5 @@ local function read_balances()
   return table.concat(parts)
 end
 
-return {allocator.period, encode('<d', allocator.now), read_balances()}
+local last_counters = not wanted and read_counters(allocator.period - 1)
+return {allocator.period, encode('<d', allocator.now), allocator.open_quotes, read_balances(), last_counters}

@@ -179,3 +179,59 @@ def test_each_limit_is_a_setting(tmp_path, redis_server, allocator):
         answers = small.post("decide/stream", content=" " * 900 + '{}\n{"options": []}').text.splitlines()
         assert [json.loads(line).get("error", {}).get("status") for line in answers] == [413, None]
         assert ok(small.get("history"))["policy"] == 1
+
+
+@pytest.mark.parametrize(
+    ("method", "route", "body"),
+    [
+        ("DELETE", "?dry_run=true", None),
+        ("DELETE", "", {"dry_run": True}),
+        ("PATCH", "?dry_run=true", {"horizon": 9}),
+        ("POST", "/settle?dry_run=true", {"id": "x", "use": {}}),
+        ("POST", "/release?dry_run", {"id": "x"}),
+        ("POST", "/periods?dry_run=true", {"period": 2}),
+        ("POST", "/decide?dryrun=true", request()),
+        ("POST", "/decide?dry_run=true&dry_run=false", request()),
+        ("POST", "/decide/batch?dry-run=true", {"requests": [request()]}),
+        ("POST", "/decide/stream?dry_run=true", request()),
+        ("POST", "/train?dry_run=true", {"samples": [request()]}),
+        ("POST", "/quotes?dry_run=true", {"id": "q"}),
+    ],
+)
+def test_a_flag_that_a_call_does_not_know_stops_it(allocator, redis_server, method, route, body):
+    allocator.create({"a": 5}).unpriced().decide(option(a=1), id="x")
+    stored = redis_server.dump(allocator.name)
+    assert "dry" in refused(allocator.http.request(method, allocator.path + route, json=body), 422)
+    assert redis_server.dump(allocator.name) == stored
+    ok(allocator.get("resources", cache_buster=1))
+
+
+def test_too_many_items_are_413_at_any_depth(untouched):
+    allocator, is_unchanged = untouched
+    wide = request(*[option(id, **dict.fromkeys(map(str, range(420)), 1)) for id in range(300)])
+    long = {"options": [{}] * 500_000}
+    for each, limit in ((wide, "100000"), (long, "4096")):
+        assert limit in refused(allocator.post("decide", each), 413)
+        detail = refused(allocator.post("decide/batch", {"requests": [request(), each]}), 413)
+        assert detail.startswith("requests[1].options: ")
+        assert limit in detail
+        assert limit in refused(allocator.post("train", {"samples": [each]}), 413)
+        refused(allocator.post("decide", content=json.dumps(each).encode("utf-16")), 413)
+    junk = [[]] * 1_000_000
+    refused(allocator.post("decide", request({"id": junk})), 413)
+    refused(allocator.post("settle", {"id": {"deep": junk}}), 413)
+    refused(allocator.post("settle", {"id": "x", "use": dict.fromkeys(map(str, range(100_001)), 1)}), 413)
+    assert is_unchanged()
+
+
+def test_a_long_batch_names_the_place_of_a_bad_request_as_a_short_one_does(untouched):
+    allocator, _ = untouched
+    for bad in (request(option(a=-1)), {"option": []}, 7):
+        short, long = (
+            refused(
+                allocator.post("decide/batch", {"requests": [request(), bad, *[request(id="x" * 99)] * n]}),
+                422,
+            )
+            for n in (0, 9000)
+        )
+        assert short == long

@@ -1,7 +1,9 @@
 """Posted prices, and purchases against them."""
 
+import math
 import random
 
+import numpy as np
 import pytest
 
 from tests.support.allocators import ok, option, refused, request
@@ -85,3 +87,34 @@ def test_a_quote_ends_with_its_period(allocator):
 def test_an_algorithm_that_has_no_prices_to_post_says_so(allocator):
     allocator.create({"a": 5}, mode="strict").unpriced()
     assert "exponential_pricing" in refused(allocator.post("quotes", {"id": "x"}), 409, "no_posted_prices")
+
+
+def paced_seats(allocator):
+    values = np.random.default_rng(0).uniform(0, 100, (2, 1000)).tolist()
+    allocator.create({"seats": 200}, horizon=1000, mode="paced")
+    allocator.train([request(option(value=value, seats=1)) for value in values[0]])
+    return values[1]
+
+
+def price(allocator, id, **fields):
+    return ok(allocator.post("quotes", {"id": id, **fields}))["prices"]["seats"]
+
+
+def test_buyers_who_only_ask_count_as_progress_and_those_who_buy_count_once(allocator):
+    for id, value in enumerate(paced_seats(allocator)):
+        if value >= (price(allocator, id) or math.inf):
+            ok(allocator.post("purchases", {"id": id, "use": {"seats": 1}}))
+    price(allocator, 999)
+    assert allocator.used("seats") >= 190
+    assert ok(allocator.get("resources"))["progress"] == 1
+    ok(allocator.post("periods", {"period": 2}))
+    assert ok(allocator.get("resources"))["progress"] == 0
+
+
+def test_a_stated_progress_prices_its_own_quote_and_nobody_elses(allocator):
+    paced_seats(allocator)
+    first = price(allocator, "first")
+    allocator.decide(option(value=-1, seats=1), progress=1)
+    assert price(allocator, "second") == pytest.approx(first, rel=0.02)
+    assert price(allocator, "late", progress=0.9) < first / 2
+    assert price(allocator, "third") == pytest.approx(first, rel=0.02)

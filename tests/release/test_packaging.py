@@ -1,29 +1,16 @@
 """Installed outside the checkout, the service runs, even from a folder with its own `api` package."""
 
 import shutil
-import site
-import subprocess
-import sys
-import venv
+import zipfile
 
 import pytest
 
 from tests.support.allocators import Allocator, option
+from tests.support.installing import built_wheel, install, run
 from tests.support.paths import ROOT
 from tests.support.service import Service
 
 SOURCES = ("allotment", "api", "service", "storage", "pyproject.toml", "README.md", "LICENSE")
-
-
-def run(*command, cwd=None):
-    done = subprocess.run(list(map(str, command)), cwd=cwd, capture_output=True, text=True, timeout=300)
-    assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout
-
-
-def built_wheel(folder):
-    run(sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", folder, ROOT)
-    return next(folder.glob("*.whl"))
 
 
 def git_url(folder):
@@ -40,28 +27,9 @@ def git_url(folder):
 
 @pytest.mark.parametrize(("source", "launch"), [(built_wheel, "allotment"), (git_url, "python -m allotment")])
 def test_an_installed_copy_serves_with_two_workers(tmp_path, source, launch):
-    home, packaged, environment = (tmp_path / name for name in ("home", "packaged", "environment"))
-    packaged.mkdir()
-    venv.create(environment)
-    python = environment / "bin/python"
-    # Borrow the dependencies, so that nothing is fetched. The checkout's own .pth file is not followed.
-    (next(environment.glob("lib/*/site-packages")) / "borrowed.pth").write_text(
-        "\n".join(site.getsitepackages())
-    )
-    run(
-        python,
-        "-m",
-        "pip",
-        "install",
-        "--no-deps",
-        "--no-index",
-        "--no-build-isolation",
-        "-I",
-        source(packaged),
-    )
-    assert run(python, "-c", "import storage; print(storage.__file__)", cwd=tmp_path).startswith(
-        str(environment)
-    )
+    home = tmp_path / "home"
+    (packaged := tmp_path / "packaged").mkdir()
+    environment = install(source(packaged), tmp_path / "environment")
     for name in ("api", "service", "storage"):
         (home / name).mkdir(parents=True)
         (home / name / "__init__.py").write_text("raise SystemExit('imported the wrong package')")
@@ -73,3 +41,10 @@ def test_an_installed_copy_serves_with_two_workers(tmp_path, source, launch):
         assert service.http.get("/").status_code == service.http.get("/docs").status_code == 200
         assert service.stop() == 0
     assert "wrong package" not in service.log_file.read_text()
+
+
+def test_the_wheel_holds_every_file_of_the_packages(tmp_path):
+    files = [path for name in SOURCES for path in (ROOT / name).rglob("*") if path.is_file()]
+    wanted = {path.relative_to(ROOT).as_posix() for path in files if path.suffix != ".pyc"}
+    with zipfile.ZipFile(built_wheel(tmp_path)) as wheel:
+        assert wanted - set(wheel.namelist()) == set()

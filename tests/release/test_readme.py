@@ -1,30 +1,47 @@
-"""The README's commands work as printed, and the docs' links lead somewhere."""
+"""The README's commands work as printed from the installed wheel, and the docs' links lead somewhere."""
 
 import os
 import re
 import shutil
 import subprocess
-import sys
 from pathlib import Path
 
+import pytest
+
+from tests.support.installing import built_wheel, install
 from tests.support.paths import ROOT
-from tests.support.service import clean_environment
+from tests.support.service import Service, clean_environment
 
 BLOCKS = re.findall(r"```(?:sh|json)\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
 
 
+@pytest.fixture(scope="module")
+def service(tmp_path_factory):
+    """`make lowest` names an environment of its own."""
+    folder = tmp_path_factory.mktemp("installed")
+    environment = Path(os.environ.get("TEST_INSTALLED_IN") or install(built_wheel(folder), folder / "venv"))
+    with Service(folder / "home", program=[environment / "bin/allotment"]) as running:
+        yield running
+
+
 def run_block(starting, service, folder):
     """Only the service's port and the place of the environment differ from a reader's."""
-    script = next(block for block in BLOCKS if block.startswith(starting))
+    script = next((block for block in BLOCKS if block.startswith(starting)), starting)
     script = script.replace("localhost:8000", service.url).replace("source .venv/bin/activate", "")
     shutil.copytree(ROOT / "examples", folder / "examples")
-    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    path = os.pathsep.join([str(service.command[0].parent), os.environ["PATH"]])
     environment = clean_environment(ALLOTMENT_URL=service.url, PATH=path, no_proxy="127.0.0.1")
     done = subprocess.run(
         ["sh", "-ec", script], cwd=folder, env=environment, capture_output=True, text=True, timeout=300
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def test_the_demo_and_the_pages_need_nothing_from_the_checkout(service, tmp_path):
+    assert "paced" in run_block("allotment demo", service, tmp_path)
+    for path in ("/", "/page/plotly.min.js", "/docs", "/openapi.json", "/metrics", "/readyz"):
+        assert service.http.get(path).status_code == 200
 
 
 def test_the_three_curl_calls_give_the_decision_shown(service, tmp_path):

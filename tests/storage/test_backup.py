@@ -76,6 +76,6 @@ def test_the_operations_page_lists_every_setting_with_its_default():
     page = (ROOT / "docs" / "operations.md").read_text()
     listed = dict(re.findall(r"^\| `(ALLOTMENT_\w+)` \| `?(.*?)`? \|", page, re.MULTILINE))
     assert listed == {
-        variable_of(name): "none" if field.default in (None, ()) else str(field.default).lower()
+        variable_of(name): "none" if field.default in (None, (), "") else str(field.default).lower()
         for name, field in Settings.model_fields.items()
     }

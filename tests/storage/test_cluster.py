@@ -3,6 +3,7 @@ from urllib.parse import quote
 import pytest
 
 from tests.support.allocators import Allocator, ok, option, refused, request
+from tests.support.proxy import Proxy
 from tests.support.service import Service
 from tests.support.topologies import Cluster, address
 from tests.support.traffic import Load, answered, charge, seat, unavailable
@@ -142,3 +143,14 @@ def test_waiting_for_a_replica_holds_through_a_moved_slot_and_a_failover(cluster
                 wait_for(lambda: cluster.owner(name) is replica)
             cluster.follow(primary, replica)
         load.check_each_charged_once(others=1)
+
+
+def test_a_cluster_that_returns_at_new_addresses_is_found_again_by_its_name(tmp_path):
+    def serves(http):
+        return http.put("/v1/allocators/moved", json={"horizon": 1, "resources": {}}).is_success
+
+    with Proxy(0) as name, Service(tmp_path, name.url.replace("://", "+cluster://"), *TIMEOUT) as service:
+        for folder in ("before", "after"):
+            with Cluster(tmp_path / folder) as cluster:
+                name.port = cluster.nodes[0].port
+                wait_for(lambda: serves(service.http), seconds=30)

@@ -1,6 +1,7 @@
 import json
 import random
 from concurrent.futures import ThreadPoolExecutor
+from datetime import UTC, datetime
 
 import pytest
 
@@ -242,3 +243,22 @@ def test_a_service_that_starts_before_its_managed_redis_warns_and_then_serves(tm
         with managed:
             assert "set appendonly yes" in readiness(service.http)
             assert "set maxmemory-policy noeviction" in readiness(service.http)
+
+
+@pytest.mark.parametrize("clocked", ["retention_seconds", "window"])
+def test_reads_go_on_when_a_step_of_the_clock_is_due_and_cannot_be_written(redis, http, seats, clocked):
+    window = {"start": datetime.now(UTC).isoformat(), "seconds": 2}
+    timed = Allocator(http).create({"seats": 5}, **{clocked: window if clocked == "window" else 2}).unpriced()
+    period = charge(timed, "before")["period"]
+    with redis.configured({"min-replicas-to-write": 1}):
+        stored = redis.dump(timed.name)
+        wait_for(lambda: timed.get("decisions/before").status_code != 200)
+        refused(timed.get("decisions/before"), 404, "unknown_decision")
+        status = timed.status()
+        listed = {one["name"]: one for one in ok(http.get("/v1/allocators"))["allocators"]}
+        assert f'allocator="{seats.name}"' in http.get("/metrics").text
+        assert redis.dump(timed.name) == stored
+    used = 0 if clocked == "window" else 1
+    assert (status["period"] > period, status["ledger"]["resources"]["seats"]["used"]) == (not used, used)
+    assert (listed[timed.name]["requests"], listed[seats.name]["requests"]) == (used, 1)
+    assert charge(timed, "after")["reason"] == "chosen"

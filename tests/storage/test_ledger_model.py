@@ -35,6 +35,9 @@ class Entry:
     settled: bool = False
     released: bool = False
 
+    def replay(self):
+        return self.decision | {"replayed": True} | ({"released": True} if self.released else {})
+
 
 @dataclass
 class Period:
@@ -89,7 +92,7 @@ class Ledger(RuleBasedStateMachine):
         period, reply = self.periods[-1], self.post(worker, "decide", id=id, options=options)
         if id in period.entries:
             if options == period.entries[id].options:
-                assert exact(reply) == period.entries[id].decision | {"replayed": True}
+                assert exact(reply) == period.entries[id].replay()
             else:
                 refused(reply, 409, "id_conflict")
             return
@@ -113,9 +116,7 @@ class Ledger(RuleBasedStateMachine):
     @rule(worker=workers, data=st.data())
     def retry(self, worker, data):
         _, entry, which = self.pick(data)
-        assert exact(self.post(worker, "decide", options=entry.options, **which)) == entry.decision | {
-            "replayed": True
-        }
+        assert exact(self.post(worker, "decide", options=entry.options, **which)) == entry.replay()
 
     @precondition(kept)
     @rule(worker=workers, data=st.data(), use=uses)

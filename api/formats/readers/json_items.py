@@ -8,8 +8,9 @@ from itertools import chain
 
 import numpy as np
 
-from api.formats.parsing import DEPTH_STEP, parse_json
+from api.formats.parsing import parse_json
 from api.formats.readers.source import BLOCK_BYTES, Source
+from api.formats.sizes import DEPTH_STEP
 from service.core.errors import Invalid, TooLarge, quoted
 from service.core.limits import Limits
 

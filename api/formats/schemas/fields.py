@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sized
 from decimal import Decimal
-from difflib import get_close_matches
 from typing import Annotated, Any
 
 from pydantic import (
@@ -19,7 +18,7 @@ from pydantic import (
 from pydantic_core import PydanticCustomError
 
 from service.core import amounts
-from service.core.errors import quoted
+from service.core.errors import choices, quoted
 from service.core.limits import Limits
 
 LARGEST_INTEGER = 2**53 - 1
@@ -37,9 +36,7 @@ class Body(BaseModel):
         known = cls.__pydantic_fields__
         for name in data:
             if name not in known:
-                near = get_close_matches(name[:80], known, n=1)
-                advice = f"did you mean {near[0]!r}?" if near else f"the fields are {', '.join(known)}"
-                raise ValueError(f"unknown field {quoted(name)}; {advice}")
+                raise ValueError(f"unknown field {quoted(name)}; {choices(name, known, 'fields')}")
         return data
 
 
@@ -122,7 +119,7 @@ Amount = Annotated[
 ]
 Name = Annotated[str, PlainValidator(_name), WithJsonSchema(_NAME_SCHEMA)]
 Id = Annotated[str, PlainValidator(_id), WithJsonSchema({"anyOf": [_NAME_SCHEMA, {"type": "integer"}]})]
-Use = Annotated[dict[Name, Amount], Field(fail_fast=True)]
+Use = Annotated[dict[Name, Amount], Field(fail_fast=True), at_most("uses", lambda most: most.uses)]
 Value = Annotated[float, AsFloat]
 Share = Annotated[float, Field(ge=0, le=1), AsFloat]
 Index = Annotated[int, Field(ge=0, le=LARGEST_INTEGER), AsInteger]

@@ -39,6 +39,7 @@ class DecisionReply(BaseModel):
     period: int
     policy: int = Field(description="The version of the policy that decided.")
     replayed: bool = Field(description="The id had been decided before, and nothing was charged now.")
+    released: bool = Field(False, description="Present in the replay of a decision whose use has gone back.")
     explain: Explanation | None = None
 
 
@@ -96,6 +97,7 @@ class TrainingReport(BaseModel):
     seconds: float
     warnings: list[str]
     guarantee: Guarantee
+    spec_digest: str | None = Field(None, description="Of the horizon and limits that it was trained for.")
 
 
 class TrainingJob(BaseModel):
@@ -155,6 +157,7 @@ class AllocatorReply(BaseModel):
     period: int
     policy: TrainingReport | None
     ledger: Ledger
+    warnings: list[str] = Field([], description="What the spec, or the traffic so far, shows to be wrong.")
 
 
 class AllocatorSummary(BaseModel):

@@ -61,6 +61,10 @@ class SettleBody(ReleaseBody):
     use: Use = Field(description="The actual use, which replaces the estimate.")
 
 
+class NoBody(Body):
+    """For a call that takes no fields."""
+
+
 class PeriodBody(Body):
     period: Count = Field(description="The current period plus one.")
 
@@ -93,6 +97,7 @@ class AnswerBody(Body):
 class QuoteBody(Body):
     id: Id
     t: Index | None = None
+    progress: Share | None = Field(None, description="Position in the period, for `paced` prices.")
 
 
 class PurchaseBody(Body):

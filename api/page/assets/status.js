@@ -120,6 +120,7 @@ function showAllocator(name, allocator, { progress, resources }) {
     ]),
   );
   const warnings = [...(policy?.warnings ?? ["There is no policy yet. Train the allocator before it decides."])];
+  warnings.unshift(...allocator.warnings);
   if (ledger.stopped) warnings.unshift("This period has stopped: every further request is refused.");
   byId("warnings").replaceChildren(...notices(warnings));
   byId("guarantee").textContent = policy?.guarantee?.detail ?? "";

@@ -9,8 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from api.formats.decoding import RequestDecoder
-from api.formats.parsing import check_list_length, parse
+from api.formats.parsing import parse
 from api.formats.schemas.requests import BatchBody, RequestBody
+from api.formats.sizes import Census
 from service.core.amounts import BILLION, canonical, limbs, to_billionths
 from service.core.errors import AllotmentError, TooLarge
 from service.core.limits import Limits
@@ -89,6 +90,6 @@ def test_every_amount_of_nine_decimals_reaches_the_ledger_exactly(billionths):
 @settings(max_examples=30)
 def test_a_long_list_is_counted_rightly_whatever_its_strings_hold(items):
     body = msgspec.json.encode({"id": "x", "options": items, "t": 1})
-    check_list_length(body, "options", len(items))
+    Census(body).check_list("options", len(items))
     with pytest.raises(TooLarge, match="options"):
-        check_list_length(body, "options", len(items) - 1)
+        Census(body).check_list("options", len(items) - 1)

@@ -40,7 +40,7 @@ def test_a_decision_is_settled_once_and_released_once(allocator):
     refused(allocator.post("settle", {"id": "x", "use": {"a": 5}}), 409, "already_settled")
 
     assert ok(allocator.post("release", {"id": "x"}))["use"] == {"a": 6}
-    assert allocator.decide(option(value=7, a=4), id="x") == first | {"replayed": True}
+    assert allocator.decide(option(value=7, a=4), id="x") == first | {"replayed": True, "released": True}
     ledger = allocator.ledger()
     assert (ledger["resources"]["a"]["used"], ledger["released"], ledger["released_value"]) == (0, 1, 7)
     assert ok(allocator.get("decisions/x"))["released"] is True

@@ -36,11 +36,10 @@ def scores_of(spec, trained, requests, position):
 
 def assert_replays(spec, trained):
     simulation, first = trained.simulation, trained.simulation.run.first_position
-    positions = np.arange(len(simulation.shuffled))
-    scores = Policy(spec, trained.arrays).histories.scores(simulation.shuffled, positions, simulation.keys)
-    assert (
-        simulation.shuffled.best(scores.score)[first:].tolist() == simulation.run.decisions[first:].tolist()
-    )
+    seen = simulation.tempered.batch
+    positions = np.arange(len(seen))
+    scores = Policy(spec, trained.arrays).histories.scores(seen, positions, simulation.keys)
+    assert seen.best(scores.score)[first:].tolist() == simulation.run.decisions[first:].tolist()
 
 
 @pytest.mark.parametrize("box", BOXES)

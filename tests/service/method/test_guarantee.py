@@ -58,9 +58,18 @@ def test_a_departure_from_the_paper_is_named(stated, reason):
 
 
 def test_a_minimum_counts_as_a_budget():
-    found = guarantee_of(LARGE | {"owed": {"min": 2 * 10**6}}, problem="packing_covering", delta=0.01)
-    assert (found["applies"], found["resource"]) == (True, "owed")
-    assert found["epsilon"] == pytest.approx(math.sqrt(192 * math.log(8 * 4 / 0.01) / 1e6), rel=0.01)
+    limits = {"roomy": 10**9, "free": {}, "other": {}, "owed": {"min": 2 * 10**6}}
+    found = guarantee_of(limits, horizon=2 * 10**6, problem="packing_covering", epsilon=0.5, delta=0.01)
+    assert (found["resource"], found["budget"]) == ("owed", 1e6)
+    assert "no plan" not in found["detail"]
+
+
+@pytest.mark.parametrize(("minimum", "applies"), [(9_000, True), (10**6, False)])
+def test_no_theorem_covers_targets_that_the_samples_cannot_meet(minimum, applies):
+    spec = spec_of(10_000, {"owed": {"min": minimum}}, problem="packing_covering", epsilon=0.5, delta=0.01)
+    found = trained_on(spec, [offer((1, {"owed": 1.0}))] * 10_000).report["guarantee"]
+    assert (found["applies"], "no plan" in found["detail"]) == (applies, not applies)
+    assert found["epsilon"] == pytest.approx(math.sqrt(192 * math.log(8 / 0.01) / minimum), rel=0.01)
 
 
 def test_without_limits_there_is_no_budget_to_name():

@@ -20,7 +20,7 @@ def buyers(worth, named=True):
     rng = np.random.default_rng(0)
     return [
         offer(
-            (worth * rng.random(), {"a": rng.uniform(0.1, 1), "free": 1.0}),
+            (worth * rng.random(), {"a": round(rng.uniform(0.1, 1), 9), "free": 1.0}),
             (worth * rng.random(), {"a": 0.1, "b": 0.7}),
             (worth * 9, {"none": 1.0}),
             t=t if named else None,

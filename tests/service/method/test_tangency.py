@@ -78,7 +78,7 @@ def test_the_live_run_tracks_the_simulation(box, p):
 def private_resources(box, n):
     """Each request has resources of its own, so that its own sample is all that can change its decision."""
     stated, budget = {
-        "resolve": ({"algorithm": "resolve", "mode": "independent", "burn_in": 0.0}, 0.1),
+        "resolve": ({"algorithm": "resolve", "mode": "independent", "burn_in": 0.0}, 0.9),
         "krtv": ({"algorithm": "krtv"}, 1.12),
         "exponential_pricing": (
             {"algorithm": box, "mode": "independent", "opt_estimate": 1.0, "epsilon": 0.9},

@@ -1,0 +1,126 @@
+"""What a spec, or the period so far, shows to be wrong. Each warning names its cure."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from service.core.spec import Spec
+from service.deciding.views import clock_progress, present_progress
+from service.method.policy import Policy
+from storage.ledger import Balances
+
+# Fewer requests than this show nothing.
+FEWEST_REQUESTS = 50
+# Traffic is sparse below this share of what the horizon promises.
+SPARSE = 1 / 3
+NEARLY_ALL = 0.9
+IDLE_SHARE = 0.25
+# Spend is off plan if it is out by this factor, and by this many standard deviations.
+OFF_PLAN, DEVIATIONS = 1.25, 5.0
+
+_FIX_HORIZON = "PATCH the horizon to the real count, and train again"
+
+
+@dataclass(frozen=True)
+class Period:
+    spec: Spec
+    balances: Balances
+    policy: Policy
+    p: float
+
+    @property
+    def progress(self) -> float:
+        return min(present_progress(self.balances, self.spec), 1.0)
+
+    @property
+    def is_idle(self) -> bool:
+        return bool((self.balances.approximate() <= IDLE_SHARE * self.spec.upper).all())
+
+
+def of_spec(spec: Spec) -> list[str]:
+    if not spec.window or (spec.retention_seconds or 0) <= spec.window.seconds:
+        return []
+    seconds = spec.window.seconds
+    return [
+        f"retention_seconds is {spec.retention_seconds:,.10g}, but a decision is dropped when the next period"
+        f" ends, after {seconds:,.10g} to {2 * seconds:,.10g} seconds. Settle and retry within one window."
+    ]
+
+
+def shows_anything(balances: Balances) -> bool:
+    last = balances.last_period
+    return max(balances.traffic, last.requests if last else 0) >= FEWEST_REQUESTS
+
+
+def of_traffic(period: Period) -> list[str]:
+    """The first symptom explains those after it, so at most one is told."""
+    checks = (_sparse_last_period, _sparse_so_far, _off_plan, _refusing_on_trust)
+    return [warning for check in checks if (warning := check(period))][:1]
+
+
+def _sparse_last_period(period: Period) -> str | None:
+    last, horizon = period.balances.last_period, period.spec.horizon
+    if not last or not FEWEST_REQUESTS <= last.requests < SPARSE * horizon:
+        return None
+    if last.priced_out < last.requests / 2 or period.balances.traffic >= SPARSE * horizon:
+        return None
+    return (
+        f"The last period had {last.requests:,} requests against a horizon of {horizon:,}, and"
+        f" {last.priced_out / last.requests:.0%} were priced out to save budget for the rest. {_FIX_HORIZON}."
+    )
+
+
+def _sparse_so_far(period: Period) -> str | None:
+    counters, horizon = period.balances.counters, period.spec.horizon
+    expected = period.policy.planned_requests(period.progress).arrived * horizon
+    if not FEWEST_REQUESTS <= period.balances.traffic < SPARSE * expected:
+        return None
+    if counters.priced_out <= counters.requests / 2 or not period.is_idle:
+        return None
+    return (
+        f"{counters.requests:,} requests have come where a horizon of {horizon:,} expects {expected:,.0f} by"
+        f" now, and {counters.priced_out / counters.requests:.0%} were priced out while the budgets stand"
+        f" idle. {_FIX_HORIZON}."
+    )
+
+
+def _off_plan(period: Period) -> str | None:
+    spec, progress = period.spec, period.progress
+    limit = np.where(np.isfinite(spec.upper), spec.upper, spec.lower)
+    if spec.problem == "load_balancing":
+        limit = np.ones(len(limit))
+    counted = limit > 0
+    planned = float((period.policy.planned_use(progress)[counted] / limit[counted]).sum())
+    used = float((period.balances.approximate()[counted] / limit[counted]).sum())
+    accepted = period.policy.planned_requests(progress).accepted * spec.horizon
+    if period.balances.counters.requests < FEWEST_REQUESTS or not (planned > 0 and accepted > 0):
+        return None
+    ratio = used / planned
+    deviation = math.sqrt((1 + 1 / period.p) / accepted)
+    if 1 / OFF_PLAN < ratio < OFF_PLAN or abs(math.sqrt(ratio) - 1) < DEVIATIONS * deviation / 2:
+        return None
+    return (
+        f"Use so far is {ratio:.0%} of what the samples planned by now, so they no longer fit the traffic."
+        " Train on newer samples, and check the horizon."
+    )
+
+
+def _refusing_on_trust(period: Period) -> str | None:
+    """Without a clock or an earlier period, a horizon that is far too large looks like an early hour."""
+    spec, balances, counters = period.spec, period.balances, period.balances.counters
+    has_history = balances.last_period and balances.last_period.requests >= SPARSE * spec.horizon
+    if has_history or clock_progress(balances, spec) is not None or counters.requests < FEWEST_REQUESTS:
+        return None
+    is_choosy = period.policy.planned_requests(1.0).accepted <= 1 - NEARLY_ALL
+    is_early = counters.requests < SPARSE * spec.horizon
+    if (
+        not (is_choosy and is_early and period.is_idle)
+        or counters.priced_out < NEARLY_ALL * counters.requests
+    ):
+        return None
+    return (
+        f"{counters.priced_out / counters.requests:.0%} of the {counters.requests:,} requests so far were"
+        f" priced out, and the budgets stand idle. That is right only if about {spec.horizon:,} will come in"
+        f" this period. If not, {_FIX_HORIZON}."
+    )

@@ -1,0 +1,74 @@
+"""The ACL of the docs is enough, and a Redis that denies any command is named and loses nothing."""
+
+import re
+
+import pytest
+
+from storage.permissions import needed_commands
+from tests.support.allocators import Allocator, ok, option, request
+from tests.support.paths import ROOT
+from tests.support.redis_server import RedisServer
+from tests.support.service import Service
+from tests.support.traffic import seat, unavailable
+
+(ACL,) = re.findall(r"^ACL SETUSER .*", (ROOT / "docs/operations.md").read_text(), re.MULTILINE)
+
+
+@pytest.fixture(scope="module")
+def redis(tmp_path_factory):
+    with RedisServer(tmp_path_factory.mktemp("redis")) as server:
+        server.client.execute_command(*ACL.split())
+        yield server
+
+
+@pytest.fixture(scope="module")
+def http(redis, tmp_path_factory):
+    url = redis.url.replace("://", "://allotment:PASSWORD@") + "/0"
+    with Service(tmp_path_factory.mktemp("service"), url) as service:
+        yield service.http
+
+
+def life_cycle(allocator):
+    http, path = allocator.http, allocator.path
+    return [
+        lambda: http.put(path, json={"horizon": 9, "resources": {"seats": 9}}),
+        lambda: allocator.post("train", {"samples": [request(option())]}),
+        lambda: allocator.post("decide", seat("x")),
+        lambda: allocator.post("settle", {"id": "x", "use": {"seats": 2}}),
+        lambda: allocator.post("release", {"id": "x"}),
+        lambda: allocator.post("decide", seat("x")),
+        lambda: allocator.post("quotes", {"id": "q"}),
+        lambda: allocator.post("purchases", {"id": "q", "use": {"seats": 1}}),
+        lambda: http.patch(path, json={"resources": {"more": 1}}),
+        lambda: allocator.post("periods", {"period": 2}),
+        lambda: allocator.post("train"),
+        lambda: allocator.get("history"),
+        lambda: http.get("/v1/allocators"),
+        lambda: http.delete(path),
+    ]
+
+
+def test_the_documented_acl_is_enough(http, redis):
+    assert ok(http.get("/readyz"))["warnings"] == []
+    assert all(call().is_success for call in life_cycle(Allocator(http)))
+    assert redis.client.acl_log() == []
+
+
+@pytest.mark.parametrize("command", needed_commands())
+def test_a_denied_command_is_named_and_stops_no_step_halfway(http, redis, command):
+    allocator = Allocator(http)
+    for call in life_cycle(allocator):
+        stored = redis.dump(allocator.name)
+        redis.client.execute_command("ACL SETUSER", "allotment", f"-{command}")
+        try:
+            assert re.search(rf"denies .*\b{command}\b", http.get("/readyz").text)
+            reply = call()
+        finally:
+            redis.client.execute_command("ACL SETUSER", "allotment", f"+{command}")
+        if not reply.is_success:
+            assert "/readyz" in unavailable(reply)
+            now = redis.dump(allocator.name)
+            assert call().is_success
+            # Some calls read after their one step, which is then whole.
+            assert now in (stored, redis.dump(allocator.name)) or reply.request.url.path.endswith("train")
+            assert all(now[key] == stored[key] for key in stored if key.endswith(b":policy"))
