@@ -77,6 +77,7 @@ def backtest_of(
 
     if len(inputs) == 1:
         log = [request for chunk in read(0) for request in chunk]
+        spec = spec.with_horizon(spec.horizon or len(log))
         samples, previewed = draw_preview(log, spec, DEFAULT_P if p is None else p)
         periods = [previewed]
     else:

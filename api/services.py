@@ -8,14 +8,17 @@ from api.formats.decoding import RequestDecoder
 from api.http import metrics
 from api.process.settings import Settings
 from service.allocators.catalogue import Catalogue
+from service.deciding.keeping import Keeping
 from service.deciding.queue import Decider
 from service.jobs.processes import Children
 from service.jobs.training import Trainer
+from service.learning.refitting import Refitter
 from storage.connection import Connection
 
 _NEEDED_BY_CHILDREN = (
     "api.formats.readers",
     "service.jobs.training",
+    "service.learning.refitting",
     "service.black_boxes.resolve",
     "scipy.optimize",
 )
@@ -29,12 +32,15 @@ class Services:
             redis_url, settings.redis_timeout_seconds, settings.wait_replicas, metrics.count_storage_error
         )
         self.catalogue = Catalogue(self.redis, settings.policy_cache_bytes)
-        self.decider = Decider(self.catalogue, settings.max_queued_requests)
         self.children = Children(_NEEDED_BY_CHILDREN)
+        self.refitter = Refitter(self.catalogue, self.children, metrics.count_refit)
+        keeping = Keeping(self.limits.kept_bytes, self.refitter.wake)
+        self.decider = Decider(self.catalogue, settings.max_queued_requests, keeping)
         self.trainer = Trainer(self.catalogue, self.children, metrics.TRAINING_SECONDS.observe)
 
     async def close(self) -> None:
         await self.trainer.close()
+        await self.refitter.close()
         await self.redis.close()
 
 

@@ -17,7 +17,7 @@ from api.formats.readers import ReadOptions
 from service.backtest import run_backtest
 from service.backtest.modes import spec_for, why_too_slow
 from service.backtest.rivals import RIVALS
-from service.backtest.run import MODES, run_mode
+from service.backtest.run import OURS, run_mode
 from service.core.samples import gather_samples
 
 SEEDS_APART = 1000
@@ -41,12 +41,12 @@ def column(folder: Path, seeds: int) -> dict[str, str]:
 
     optimum = f"{found.optimum:,.{0 if found.optimum >= 1000 else 2}f}"
     cells = {"Optimum": optimum if found.exact else f"{optimum} (bound)"}
-    for mode in MODES:
+    for mode in OURS:
         own, mark = spec_for(mode, spec), ""
         if why_too_slow(own, samples, sum(map(len, periods))):
             own, mark = replace(own, algorithm="resolve"), "†"
         runs = [
-            run_mode(replace(own, seed=SEEDS_APART * seed + k), samples, [log])
+            run_mode(replace(own, seed=SEEDS_APART * seed + k), None if mode == "cold" else samples, [log])
             for seed in range(seeds)
             for k, log in enumerate(found.logs)
         ]

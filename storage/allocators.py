@@ -12,16 +12,16 @@ from storage.keys import META_PATTERN, keys_of, name_of
 from storage.ledger import Revision
 from storage.scripts import Script
 
-_CREATE = Script("create", must_last=True)
+_CREATE = Script("create", uses_learning=True, must_last=True)
 _DESCRIBE = Script("describe", reads_only=True)
 _SUMMARISE = Script("summarise", reads_only=True)
-_AMEND = Script("amend", must_last=True)
+_AMEND = Script("amend", uses_learning=True, must_last=True)
 _NEXT_PERIOD = Script("next_period", must_last=True)
 _DELETE = Script("delete", must_last=True)
 
 
 class Clock(NamedTuple):
-    """What the scripts need of the spec, in seconds."""
+    """What the scripts need of the spec's times, in seconds."""
 
     window_start: float | None
     window_seconds: float | None
@@ -32,8 +32,13 @@ class Description(NamedTuple):
     uid: bytes  # tells this allocator from an earlier one of the same name
     version: int  # 0 before the first training
     spec: bytes
-    policy_id: bytes | None
+    policy_id: bytes | None  # of the user's own training
     report: bytes | None
+    trained_version: bytes | None  # that training's version, while a refit's policy serves in its place
+    trained_period: bytes | None
+    refit_id: bytes | None
+    refit_report: bytes | None
+    learned_horizon: bytes | None
 
 
 class Summary(NamedTuple):
@@ -48,13 +53,21 @@ def new_token() -> bytes:
 
 
 async def create(
-    redis: Connection, name: str, spec: bytes, limits: Iterable[int | None], clock: Clock
+    redis: Connection,
+    name: str,
+    spec: bytes,
+    limits: Iterable[int | None],
+    clock: Clock,
+    *,
+    learns: bool,
+    has_horizon: bool,
 ) -> tuple[bool, bytes]:
     """Whether this call created it, and the spec that stands."""
     uid = new_token()
+    format = 1 if has_horizon and not learns else 2
     times = ("" if seconds is None else repr(seconds) for seconds in clock)
     standing_uid, standing_spec = await redis.script(
-        _CREATE, name, uid, spec, layout.pack_limits(limits), *times
+        _CREATE, name, uid, spec, layout.pack_limits(limits), *times, format, int(learns)
     )
     return standing_uid == uid, standing_spec
 
@@ -73,8 +86,17 @@ async def summarise(redis: Connection, name: str) -> Summary:
     return Summary(period, version, layout.read_counters(counters), spec)
 
 
-async def amend(redis: Connection, revision: Revision, spec: bytes, limits: Iterable[int | None]) -> None:
-    await redis.script(_AMEND, *revision, new_token(), spec, layout.pack_limits(limits))
+async def amend(
+    redis: Connection,
+    revision: Revision,
+    spec: bytes,
+    limits: Iterable[int | None],
+    *,
+    learns: bool,
+    sets_horizon: bool,
+) -> None:
+    packed = layout.pack_limits(limits)
+    await redis.script(_AMEND, *revision, new_token(), spec, packed, int(learns), int(sets_horizon))
 
 
 async def next_period(redis: Connection, name: str, period: int) -> int:

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from storage.errors import Refused
-from storage.keys import FORMAT
 
+FORMAT = 1  # of the manifest and its chunks
 # Small enough that writing one does not hold up the decisions behind it.
 CHUNK_BYTES = 256 * 1024
 _TRIAL_ITEMS = 1_000

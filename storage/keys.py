@@ -3,7 +3,6 @@
 from functools import lru_cache
 from typing import NamedTuple
 
-FORMAT = 1
 META_PATTERN = "allotment:{*}:meta"
 
 
@@ -26,6 +25,9 @@ class Keys(NamedTuple):
     records_0_1: bytes
     records_1_0: bytes
     records_1_1: bytes
+    kept: bytes
+    refit: bytes
+    refit_staging: bytes
 
 
 @lru_cache(maxsize=4096)

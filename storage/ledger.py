@@ -20,7 +20,7 @@ Rule = Literal["stop", "skip", "next_best", "exceed", "closed"]
 # A replay adds 1 if the decision has been released.
 PackedDecision = int | tuple[int, bytes] | tuple[int, bytes, int]
 
-_COMMIT = Script("commit", uses_ledger=True, must_last=True)
+_COMMIT = Script("commit", uses_learning=True, must_last=True)
 _VIEW = Script("view", uses_ledger=True, reads_only=True)
 _FIND = Script("find_decision", uses_ledger=True, reads_only=True)
 _SETTLE = Script("settle", uses_ledger=True, must_last=True)
@@ -50,6 +50,8 @@ class Terms(NamedTuple):
     most_requests: int | None = None  # refuse with `old_view` if the period has decided more
     retention_seconds: float | None = None
     is_purchase: bool = False  # its quote has been counted as traffic already
+    candidates: bytes = b""  # the requests that a learning allocator may keep
+    room_bytes: int = 0  # for all that it keeps
 
 
 @dataclass(frozen=True)
@@ -82,9 +84,9 @@ class Found(NamedTuple):
 
 async def commit(
     redis: Connection, revision: Revision, proposal: PackedProposal, terms: Terms
-) -> tuple[int, list[PackedDecision]]:
-    """The current period, and a decision for each request."""
-    period, decisions = await redis.script(
+) -> tuple[int, list[PackedDecision], bytes | None]:
+    """The current period, a decision for each request, and a learning allocator's pulse."""
+    period, decisions, *pulse = await redis.script(
         _COMMIT,
         *revision,
         terms.rule,
@@ -97,11 +99,13 @@ async def commit(
         proposal.option_ids,
         "" if proposal.progress is None else proposal.progress,
         int(terms.is_purchase),
+        terms.candidates,
+        terms.room_bytes,
         *proposal.ids,
         # Once a record has expired, sending its request again would charge it again.
         resend_within_seconds=terms.retention_seconds,
     )
-    return period, decisions
+    return period, decisions, pulse[0] if pulse else None
 
 
 async def balances(

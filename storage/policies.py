@@ -20,7 +20,7 @@ _CHUNKS_PER_READ = 4
 _TAKE_TICKET = Script("take_ticket")
 _STAGE = Script("stage_policy")
 _DISCARD = Script("discard_policy")
-_PUBLISH = Script("publish_policy", must_last=True)
+_PUBLISH = Script("publish_policy", uses_learning=True, must_last=True)
 
 
 class Ticket(NamedTuple):
@@ -51,18 +51,27 @@ async def publish(
         raise
 
 
+class Place(NamedTuple):
+    """Where a policy lies. A refit's has a key of its own, so that the user's samples stay."""
+
+    name: str
+    policy_id: bytes
+    is_refit: bool
+
+
 class StoredPolicy:
     """Every read raises `Stale` once another policy has gone live."""
 
-    def __init__(self, redis: Connection, name: str, policy_id: bytes, manifest: codec.Manifest) -> None:
-        self._redis, self._name, self._policy_id = redis, name, policy_id
+    def __init__(self, redis: Connection, place: Place, manifest: codec.Manifest) -> None:
+        self._redis = redis
+        self._place = place
         self.manifest = manifest
         self._last_read: dict[str, tuple[int, bytearray]] = {}
 
     @classmethod
-    async def open(cls, redis: Connection, name: str, policy_id: bytes) -> Self:
-        (manifest,) = await _fields(redis, name, policy_id, "manifest")
-        return cls(redis, name, policy_id, codec.read_manifest(manifest))
+    async def open(cls, redis: Connection, place: Place) -> Self:
+        (manifest,) = await _fields(redis, place, "manifest")
+        return cls(redis, place, codec.read_manifest(manifest))
 
     async def arrays(self, prefix: str) -> dict[str, NDArray[Any]]:
         """The arrays whose names start with the prefix, which lie side by side, named without it."""
@@ -100,18 +109,19 @@ class StoredPolicy:
     async def _chunks(self, indices: range) -> AsyncIterator[bytes]:
         for first in range(0, len(indices), _CHUNKS_PER_READ):
             some = indices[first : first + _CHUNKS_PER_READ]
-            chunks = await _fields(self._redis, self._name, self._policy_id, *some)
+            chunks = await _fields(self._redis, self._place, *some)
             for index, chunk in zip(some, chunks, strict=True):
                 if zlib.crc32(chunk) != self.manifest.checksums[index]:
                     raise Refused("policy_damaged")
                 yield chunk
 
 
-async def _fields(redis: Connection, name: str, policy_id: bytes, *fields: str | int) -> list[bytes]:
-    keys = keys_of(name)
-    stored_id, *values = await redis.command("HMGET", keys.policy, "id", *fields)
-    if stored_id == policy_id and None not in values:
+async def _fields(redis: Connection, place: Place, *fields: str | int) -> list[bytes]:
+    keys = keys_of(place.name)
+    key, id_field = (keys.refit, "refit_id") if place.is_refit else (keys.policy, "policy_id")
+    stored_id, *values = await redis.command("HMGET", key, "id", *fields)
+    if stored_id == place.policy_id and None not in values:
         return list(values)
-    if await redis.command("HGET", keys.meta, "policy_id") != policy_id:
+    if await redis.command("HGET", keys.meta, id_field) != place.policy_id:
         raise Stale("stale")
     raise Refused("policy_damaged")

@@ -39,6 +39,7 @@ def register(subparsers: Subparsers) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from allotment.backtesting import backtest_of, write_report
+    from service.backtest.modes import own_entry
 
     spec = files.read_spec(args.spec)
     if args.seed is not None:
@@ -51,7 +52,7 @@ def run(args: argparse.Namespace) -> int:
     if args.json:
         print(as_json(summary))
     else:
-        show(summary, spec.mode)
+        show(summary, own_entry(spec))
     if args.report:  # last, so that a full disk cannot cost the results
         write_report(found, args.report)
         print(f"Wrote {exits.printable(args.report)}", file=sys.stderr)

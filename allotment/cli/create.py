@@ -10,10 +10,11 @@ from api.formats.readers.budgets import read_budgets
 from service.core.errors import Invalid
 from service.core.spec import Mode, OnExhaustion, Problem
 
-_FIELDS = ("horizon", "problem", "mode", "on_exhaustion", "seed")
+_FIELDS = ("horizon", "problem", "mode", "on_exhaustion", "seed", "learn")
 _EXAMPLES = """\
   allotment create hotel --horizon 6500 --max fri=120 --max sat=120
   allotment create hotel --horizon 6500 --resources rooms.csv --mode paced
+  allotment create bids --horizon 80000 --max spend=500 --mode paced --learn
   allotment create hotel spec.json
 """
 
@@ -23,7 +24,9 @@ def register(subparsers: Subparsers) -> None:
     parser = remote.add_command(subparsers, "create", "create an allocator", description, _EXAMPLES)
     parser.add_argument("name", metavar="NAME", help="the allocator's name")
     parser.add_argument("spec", metavar="SPEC", nargs="?", help="a JSON spec, or - for standard input")
-    parser.add_argument("--horizon", type=int, metavar="N", help="the requests expected in one period")
+    parser.add_argument(
+        "--horizon", type=int, metavar="N", help="the requests in one period; default: by the samples"
+    )
     for limit, meaning in (("max", "a resource's budget"), ("min", "what a resource must deliver")):
         parser.add_argument(
             f"--{limit}",
@@ -39,6 +42,7 @@ def register(subparsers: Subparsers) -> None:
     parser.add_argument("--problem", choices=get_args(Problem), help="default: allocation")
     parser.add_argument("--mode", choices=get_args(Mode), help="default: independent")
     parser.add_argument("--on-exhaustion", choices=get_args(OnExhaustion), help="default: by mode")
+    parser.add_argument("--learn", action="store_const", const=True, help="learn from live traffic")
     parser.add_argument("--seed", type=int, metavar="N", help="fixes every random choice")
     files.add_read_flags(parser, leave_out=["date_order"])
     parser.set_defaults(run=run)
@@ -55,8 +59,8 @@ def _limit(text: str) -> tuple[str, Decimal]:
 
 
 def run(args: argparse.Namespace) -> int:
-    if not args.spec and (args.horizon is None or not (args.max or args.min or args.resources)):
-        args.usage_error("give a SPEC file, or --horizon with --max or --resources")
+    if not args.spec and not (args.max or args.min or args.resources):
+        args.usage_error("give a SPEC file, or --max or --resources")
     spec = files.read_json(args.spec) if args.spec else {}
     if not isinstance(spec, dict) or not isinstance(spec.setdefault("resources", {}), dict):
         raise Invalid("must be a JSON object, as must its `resources`").at(files.label(args.spec))
@@ -69,7 +73,9 @@ def run(args: argparse.Namespace) -> int:
         print(output.as_json(made))
         return exits.OK
     print(output.spec_line(made))
-    if made.policy is None:
+    if made.learn and (made.horizon or made.window):
+        print(f"Next: allotment decide {made.name} REQUESTS, or train it first if you have samples")
+    elif made.policy is None:
         print(f"Next: allotment train {made.name} SAMPLES")
     return exits.OK
 

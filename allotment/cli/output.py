@@ -39,8 +39,10 @@ def counted(count: int, noun: str) -> str:
 
 
 def spec_line(allocator: Allocator) -> str:
-    size = f"horizon {allocator.horizon:,}, {counted(len(allocator.resources), 'resource')}"
-    return f"{allocator.name}: {allocator.problem}, {allocator.mode} mode, {size}"
+    mode = f"{allocator.mode} mode{', learning' if allocator.learn else ''}"
+    horizon = f"horizon {allocator.horizon:,}" if allocator.horizon else "no horizon yet"
+    resources = counted(len(allocator.resources), "resource")
+    return f"{allocator.name}: {allocator.problem}, {mode}, {horizon}, {resources}"
 
 
 def policy_line(report: TrainingReport) -> str:

@@ -4,9 +4,9 @@ import argparse
 
 from allotment.cli import Subparsers, exits, output, remote
 from allotment.client import Client
-from allotment.client.replies import Allocator, ResourceStatus
+from allotment.client.replies import Allocator, Drift, Learning, ResourceStatus
 
-SHOWN_RESOURCES = 25
+SHOWN_RESOURCES, SHOWN_REFITS = 25, 5
 _PAGE_ALLOCATORS = 1000
 _EXAMPLES = """\
   allotment status
@@ -21,7 +21,7 @@ def register(subparsers: Subparsers) -> None:
     )
     parser.add_argument("name", metavar="NAME", nargs="?", help="the allocator's name; default: list them")
     parser.add_argument(
-        "--all", action="store_true", help=f"show every resource, not the {SHOWN_RESOURCES} fullest"
+        "--all", action="store_true", help=f"show every resource and refit, not the {SHOWN_RESOURCES} fullest"
     )
     parser.set_defaults(run=run)
 
@@ -36,6 +36,8 @@ def run(args: argparse.Namespace) -> int:
             allocator, spend = client.status(args.name), client.resources(args.name)
             _print_summary(allocator, spend.progress)
             _print_resources(spend.resources, args.all)
+            if allocator.learn:
+                _print_learning(client.learning(args.name), args.all)
             output.print_warnings(
                 allocator.warnings + (allocator.policy.warnings if allocator.policy else [])
             )
@@ -101,6 +103,35 @@ def _print_resources(resources: list[ResourceStatus], every: bool) -> None:
         output.print_table(titles, [_cells(resource) for resource in rows])
     if len(rows) < len(resources):
         print(f"These are the {len(rows)} fullest of {len(resources):,} resources; --all shows the rest.")
+
+
+def _print_learning(learning: Learning, every: bool) -> None:
+    facts = [f"{output.counted(learning.kept, 'request')} kept", output.counted(learning.refits, "refit")]
+    facts += ["refitting now"] * learning.refitting
+    facts += [f"{output.counted(learning.failures, 'attempt')} failed since; see the log"] * bool(
+        learning.failures
+    )
+    print(f"\nlearning: {', '.join(facts)}")
+    if not learning.history:
+        return
+    print("Traffic, value and use are live over forecast. LIVE is live traffic's share of the new forecast.")
+    rows = [
+        (
+            refit.period,
+            f"{refit.progress:.1%}",
+            refit.requests,
+            *_ratios(refit.drift),
+            None if refit.live_share is None else f"{refit.live_share:.0%}",
+            refit.policy or "unchanged",
+        )
+        for refit in (learning.history if every else learning.history[-SHOWN_REFITS:])
+    ]
+    titles = ("PERIOD", "PROGRESS", "REQUESTS", "TRAFFIC", "VALUE", "USE", "LIVE", "POLICY")
+    output.print_table(titles, rows, text_columns=0)
+
+
+def _ratios(drift: Drift) -> list[str | None]:
+    return [None if ratio is None else f"{ratio:.2f}x" for ratio in (drift.traffic, drift.value, drift.use)]
 
 
 def _cells(one: ResourceStatus) -> tuple[output.Cell, ...]:

@@ -100,6 +100,8 @@ class TrainingReport(Struct):
     seconds: float
     warnings: list[str]
     guarantee: Guarantee
+    horizon: int | None = None
+    spec_digest: str | None = None
 
 
 class Training(Struct):
@@ -160,6 +162,7 @@ class Allocator(Struct):
     policy: TrainingReport | None
     ledger: Ledger
     warnings: list[str] = []
+    learn: bool = False
 
 
 class Summary(Struct):
@@ -174,6 +177,7 @@ class Summary(Struct):
     accepted: int | None = None
     value: float | None = None
     error: str | None = None
+    learn: bool | None = None
 
 
 class AllocatorPage(Struct):
@@ -209,6 +213,34 @@ class HistoryPage(Struct):
     samples: int
     history: list[HistoryEntry]
     next: int | None
+
+
+class Drift(Struct):
+    """Each is live over forecast, or None where the traffic does not tell."""
+
+    traffic: float | None
+    value: float | None
+    use: float | None
+
+
+class Refit(Struct):
+    period: int
+    progress: float
+    requests: int
+    live_share: float | None
+    drift: Drift
+    policy: int | None
+
+
+class Learning(Struct):
+    refitting: bool
+    refits: int
+    failures: int
+    kept: int
+    kept_bytes: int
+    live_share: float
+    drift: Drift
+    history: list[Refit]
 
 
 class Query(Struct):

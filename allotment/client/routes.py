@@ -69,7 +69,7 @@ class Routes:
 
     @route
     def update(self, /, name: str, **fields: Any) -> Call[replies.Allocator]:
-        """Change `horizon`, or change or add `resources`. Spend is kept."""
+        """Change `horizon` or `learn`, or change or add `resources`. Spend is kept."""
         return Call("PATCH", _path(name), _as(replies.Allocator), encode(fields))
 
     @route
@@ -106,6 +106,16 @@ class Routes:
         """One page of the simulation. Pass its `next` as `offset`."""
         query = {"offset": offset, "limit": limit}
         return Call("GET", _path(name, "history"), _as(replies.HistoryPage), query=query)
+
+    @route
+    def learning(self, name: str) -> Call[replies.Learning]:
+        """Live traffic against the forecast, and the latest refits."""
+        return Call("GET", _path(name, "learning"), _as(replies.Learning))
+
+    @route
+    def samples(self, name: str) -> Call[list[dict[str, Any]]]:
+        """The live requests that `learn` has kept, as `train` and `backtest` take them."""
+        return Call("GET", _path(name, "samples"), msgspec.json.Decoder(dict[str, Any]).decode_lines)
 
     @route
     def backtest(

@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 
 from service.backtest import Backtest
+from service.backtest.modes import own_entry
 from service.backtest.results import Result
+from service.backtest.run import OURS
 from service.core.arrays import Floats
 from service.core.batch import NO_OPTION
 
@@ -36,7 +38,8 @@ def curves(found: Backtest) -> dict[str, Any]:
         plan = result.planned_use and spend(np.array([result.planned_use(at) for at in progress]))
         by_result[name] = {"objective": _short(objective), "spend": spend(use), "plan": plan}
     return {
-        "mode": spec.mode,
+        "modes": [name for name in found.results if name in OURS],
+        "mode": own_entry(spec),
         "limits": [
             {"name": name, "max": _float(limits.max), "min": _float(limits.min)}
             for name, limits in spec.resources.items()

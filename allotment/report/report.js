@@ -2,13 +2,15 @@
 
 const data = JSON.parse(byId("data").textContent);
 const names = Object.keys(data.results);
-const modes = names.filter((name) => data.curves[name].plan);
+const modes = data.modes;
 const ownMode = modes.includes(data.mode) ? data.mode : modes.at(-1);
 const balancing = data.problem === "load_balancing";
 const objective = balancing ? "Makespan" : "Value";
 const meanNote = data.periods > 1 ? `, mean of ${data.periods} periods` : "";
 const TINTS = {
   paced: colour("green"),
+  learning: "#0f7b6c",
+  cold: "#7fb069",
   independent: colour("blue"),
   strict: "#9061c2",
   greedy: colour("red"),
@@ -91,7 +93,7 @@ function showSpend() {
   const index = byId("resource").value;
   const pick = (spend) => (index === "" ? spend.mean : spend.by_resource[index]);
   const references = [
-    ...(ownMode ? [[`plan of ${ownMode}`, pick(data.curves[ownMode].plan), "dash"]] : []),
+    ...(data.curves[ownMode]?.plan ? [[`plan of ${ownMode}`, pick(data.curves[ownMode].plan), "dash"]] : []),
     ...level("max", data.limits[index]?.max),
     ...level("min", data.limits[index]?.min),
   ];

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from functools import cache
 from itertools import islice
+from typing import get_args
 
 from prometheus_client import CollectorRegistry, Counter, Histogram, generate_latest, multiprocess, values
 from prometheus_client.core import GaugeMetricFamily
@@ -14,6 +15,7 @@ from prometheus_client.metrics_core import Metric
 
 from api.process.scratch_folder import SHARED_FOLDER_VARIABLE
 from service.deciding.decisions import REASONS, Decision, Slot
+from service.learning.refitting import Ending
 from storage.errors import StorageError
 from storage.folders import mend_folder
 
@@ -42,6 +44,11 @@ _CALL_SECONDS = Histogram(
 TRAINING_SECONDS = Histogram(
     "allotment_training_seconds", "Time to train.", buckets=(0.1, 0.5, 2, 10, 30, 120, 600), registry=_OWN
 )
+_REFITS = Counter("allotment_refits", "Refits, by how they ended.", ["ending"], registry=_OWN)
+_REFIT_SECONDS = Histogram(
+    "allotment_refit_seconds", "Time to refit.", buckets=(0.1, 0.5, 2, 10, 30, 120), registry=_OWN
+)
+_BY_ENDING = {ending: _REFITS.labels(ending) for ending in get_args(Ending)}
 _BY_REASON = {reason: _DECISIONS.labels(reason) for reason in REASONS.values()}
 
 
@@ -53,6 +60,11 @@ def count_decisions(slots: Iterable[Slot]) -> None:
 
 def count_decision(reason_or_replayed: str | bool, count: int = 1) -> None:
     (_BY_REASON[reason_or_replayed] if isinstance(reason_or_replayed, str) else _REPLAYS).inc(count)
+
+
+def count_refit(ending: Ending, seconds: float) -> None:
+    _BY_ENDING[ending].inc()
+    _REFIT_SECONDS.observe(seconds)
 
 
 def count_storage_error(error: StorageError) -> None:

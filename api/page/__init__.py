@@ -14,6 +14,7 @@ MEDIA_TYPES = {
     "style.css": "text/css; charset=utf-8",
     "icon.svg": "image/svg+xml",
     "common.js": _SCRIPT,
+    "learning.js": _SCRIPT,
     "status.js": _SCRIPT,
     "plotly.min.js": _SCRIPT,
 }

@@ -76,6 +76,7 @@ class Settings(BaseModel):
     max_samples: int = _limit(Limits.samples, "Samples in a training.")
     max_training_bytes: int = _limit(Limits.training_bytes, "Bytes of samples, after decompression.")
     max_name_characters: int = _limit(Limits.name_characters, "Characters in a resource name or an id.")
+    max_kept_bytes: int = _limit(Limits.kept_bytes, "Redis memory for the requests that one allocator keeps.")
 
     @field_validator("redis_url")
     @classmethod

@@ -48,10 +48,10 @@ async def read_allocator(services: Wired, name: Name) -> Response:
 
 @router.patch("/{name}", response_model=AllocatorReply, openapi_extra=body(PatchBody))
 async def amend_allocator(services: Wired, name: Name, request: Request) -> Response:
-    """Change limits or the horizon, or add resources. Spend and the policy are kept."""
+    """Change limits, the horizon or `learn`, or add resources. Spend and the policy are kept."""
     patch = await read_model(request, PatchBody, services.limits)
     resources = {resource: limits.stated() for resource, limits in patch.resources.items()}
-    await lifecycle.amend(services.catalogue, name, patch.horizon, resources, services.limits)
+    await lifecycle.amend(services.catalogue, name, patch.horizon, patch.learn, resources, services.limits)
     return reply(await status.describe(services.catalogue, name))
 
 
@@ -68,6 +68,7 @@ async def start_period(services: Wired, name: Name, request: Request) -> Respons
     """Start the next period with fresh budgets and the same policy. Repeating it changes nothing."""
     asked = await read_model(request, PeriodBody, services.limits)
     await lifecycle.start_period(services.catalogue, name, asked.period)
+    services.refitter.wake(name)
     return reply(await status.describe(services.catalogue, name))
 
 

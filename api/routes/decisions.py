@@ -16,7 +16,7 @@ from api.http.wire import LONG_BODY_BYTES, is_gzipped, read_body, read_model, re
 from api.routes import streaming
 from api.routes.common import Name, allocator_router
 from api.services import Services, Wired
-from service.allocators.catalogue import trained
+from service.allocators.catalogue import check_can_decide
 from service.core.threads import in_thread_if
 from service.deciding import settling
 from service.deciding.decisions import Decision
@@ -95,7 +95,7 @@ async def decide_batch(
 async def decide_stream(services: Wired, name: Name, request: Request) -> Response:
     """One request a line, answered as it comes. A bad line gets an `error` line, and the rest go on."""
     is_gzipped(request)  # refuses an unknown coding while the status can still say so
-    trained(await services.catalogue.fresh(name))
+    check_can_decide(await services.catalogue.fresh(name))
     return streaming.DecisionStream(services, name, request)
 
 

@@ -17,7 +17,7 @@ from api.http.wire import reply
 from api.routes import uploads
 from api.routes.common import Name, allocator_router
 from api.services import Wired
-from service.allocators.catalogue import trained
+from service.allocators.catalogue import training_of
 from service.core.errors import Invalid
 from service.jobs import backtesting
 from service.jobs.scratch import Scratch
@@ -86,7 +86,7 @@ async def read_history(
 )
 async def backtest(services: Wired, name: Name, request: Request, options: Options) -> Response:
     """What each mode and rival would earn on these requests, from the stored samples. Charges nothing."""
-    trained(await services.catalogue.fresh(name))
+    training_of(await services.catalogue.fresh(name))
     with Scratch() as scratch:
         live = await uploads.receive(request, scratch, "requests", options, services.limits)
         if live is None:

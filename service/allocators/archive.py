@@ -12,6 +12,7 @@ from service.core.samples import Samples
 from service.method.policy import in_section, section
 from service.method.training import Trained
 from storage import codec
+from storage.policies import StoredPolicy
 
 SERVING, ARCHIVE = "serving/", "archive/"
 # Absent from a survey's archive, which therefore cannot be trained on again.
@@ -44,6 +45,21 @@ def write_policy(trained: Trained, samples: Samples | None, file: IO[bytes]) -> 
     return codec.write(in_section(SERVING[:-1], trained.arrays) | in_section(ARCHIVE[:-1], archive), file)
 
 
+def write_serving(arrays: Arrays, file: IO[bytes]) -> codec.Manifest:
+    """For a refit, whose samples are kept elsewhere."""
+    return codec.write(in_section(SERVING[:-1], arrays), file)
+
+
+def has_samples(manifest: codec.Manifest) -> bool:
+    return ARCHIVE + STATED_PROGRESS in manifest.arrays
+
+
+def sizes(manifest: codec.Manifest) -> tuple[int, int, int]:
+    """How many samples, options and uses are stored."""
+    samples, options, uses = (manifest.arrays[ARCHIVE + name].shape[0] for name in ("t", "value", "amount"))
+    return samples, options, uses
+
+
 def read_samples(manifest: codec.Manifest, file: IO[bytes]) -> Samples:
     """The samples in the order in which they were sent."""
     archive: Arrays = section(codec.read(manifest, file), ARCHIVE[:-1])
@@ -54,4 +70,19 @@ def read_samples(manifest: codec.Manifest, file: IO[bytes]) -> Samples:
         replace(shuffled, progress=archive[STATED_PROGRESS]).take(order),
         archive["option_name"][take_rows(shuffled.option_start, order)[1]],
         [text[start:end].decode() for start, end in pairwise(starts)],
+    )
+
+
+async def read_shuffled(stored: StoredPolicy, first: int, last: int) -> Batch:
+    """The samples at these positions of the simulation."""
+    option_start = await stored.items(ARCHIVE + "option_start", first, last + 1)
+    use_start = await stored.items(ARCHIVE + "use_start", option_start[0], option_start[-1] + 1)
+    return Batch(
+        await stored.items(ARCHIVE + "t", first, last),
+        await stored.items(ARCHIVE + "progress", first, last),
+        option_start - option_start[0],
+        await stored.items(ARCHIVE + "value", option_start[0], option_start[-1]),
+        use_start - use_start[0],
+        await stored.items(ARCHIVE + "resource", use_start[0], use_start[-1]),
+        await stored.items(ARCHIVE + "amount", use_start[0], use_start[-1]),
     )

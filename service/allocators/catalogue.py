@@ -7,21 +7,23 @@ import asyncio
 from collections import OrderedDict
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import msgspec
 
 from service.allocators.archive import SERVING
 from service.core.errors import Conflict
 from service.core.spec import Spec
+from service.method.fixed_prices import untrained_policy
 from service.method.guarantee import outdated
 from service.method.policy import Policy
 from storage import allocators
 from storage.allocators import Description
 from storage.connection import Connection
 from storage.errors import Refused, Stale
+from storage.learning import Pulse
 from storage.ledger import Revision
-from storage.policies import StoredPolicy
+from storage.policies import Place, StoredPolicy
 
 Result = TypeVar("Result")
 
@@ -31,21 +33,37 @@ _SPEC_GROWTH = 16
 _ENTRY_BYTES = 8_192
 
 
+class Training(NamedTuple):
+    """The user's own latest training. Its samples stay, whatever refits follow."""
+
+    place: Place
+    report: dict[str, Any]
+    period: int  # in which it was published, or 0 if that is unknown
+
+
 @dataclass(eq=False)
 class Allocator:
     revision: Revision
     uid: bytes
-    spec: Spec
+    stated: Spec  # as the user gave it
+    spec: Spec  # with the horizon that serves, which a training may have set
     version: int
-    policy_id: bytes | None
-    report: dict[str, Any] | None
+    serving: Place | None
+    report: dict[str, Any] | None  # of the policy that serves
+    training: Training | None
     period: int  # the latest that this worker has seen
     size_bytes: int
     loading: asyncio.Task[Policy] | None = None
+    pulse: Pulse | None = None  # from this worker's latest commit, if it learns
 
     @property
     def name(self) -> str:
         return self.revision.name
+
+    @property
+    def can_decide(self) -> bool:
+        spec = self.spec
+        return bool(self.serving or (spec.learn and (spec.horizon or spec.window)))
 
 
 class Catalogue:
@@ -73,12 +91,7 @@ class Catalogue:
         if meanwhile and meanwhile.revision == revision:
             copy = meanwhile
         elif stored:
-            spec = msgspec.json.decode(stored.spec, type=Spec)
-            report = _report(stored, spec, revision)
-            size = _ENTRY_BYTES + _SPEC_GROWTH * len(stored.spec)
-            copy = Allocator(
-                revision, stored.uid, spec, stored.version, stored.policy_id, report, period, size
-            )
+            copy = _allocator(revision, period, stored)
             self._copies[name] = copy
             self._copies.move_to_end(name)
             self._evict()
@@ -102,14 +115,24 @@ class Catalogue:
             loading = allocator.loading = asyncio.create_task(self._load(allocator))
         return loading.result() if loading.done() else await asyncio.shield(loading)
 
-    async def stored_policy(self, allocator: Allocator) -> StoredPolicy:
-        return await StoredPolicy.open(self.redis, allocator.name, trained(allocator))
+    async def stored_training(self, allocator: Allocator) -> StoredPolicy:
+        return await StoredPolicy.open(self.redis, training_of(allocator).place)
+
+    async def trained_policy(self, allocator: Allocator) -> Policy:
+        """That of the user's own training, even while a refit's serves."""
+        if allocator.serving == training_of(allocator).place:
+            return await self.policy(allocator)
+        arrays = await (await self.stored_training(allocator)).arrays(SERVING)
+        return await asyncio.to_thread(Policy, allocator.spec, arrays)
 
     def forget(self, name: str) -> None:
         self._copies.pop(name, None)
 
     async def _load(self, allocator: Allocator) -> Policy:
-        arrays = await (await self.stored_policy(allocator)).arrays(SERVING)
+        check_can_decide(allocator)
+        if not allocator.serving:
+            return untrained_policy(allocator.spec)
+        arrays = await (await StoredPolicy.open(self.redis, allocator.serving)).arrays(SERVING)
         policy = await asyncio.to_thread(Policy, allocator.spec, arrays)
         allocator.size_bytes += sum(array.nbytes for array in arrays.values())
         self._evict()
@@ -122,18 +145,40 @@ class Catalogue:
             total -= self._copies.popitem(last=False)[1].size_bytes
 
 
-def _report(stored: Description, spec: Spec, revision: Revision) -> dict[str, Any] | None:
-    if not stored.report:
-        return None
-    report = {"version": stored.version, **msgspec.json.decode(stored.report)}
-    # A report of format 1 has no digest. There, publishing sets the revision, and only a PATCH moves it on.
-    digest = report.get("spec_digest")
-    is_current = digest == spec.limits_digest if digest else revision.token == stored.policy_id
-    return report if is_current else report | {"guarantee": outdated(report["guarantee"])}
+def _allocator(revision: Revision, period: int, stored: Description) -> Allocator:
+    stated = msgspec.json.decode(stored.spec, type=Spec)
+    training = serving = report = None
+    if stored.policy_id and stored.report:
+        version = int(stored.trained_version or 0) if stored.refit_id else stored.version
+        serving = Place(revision.name, stored.policy_id, is_refit=False)
+        report = {"version": version, **msgspec.json.decode(stored.report)}
+        training = Training(serving, report, int(stored.trained_period or 0))
+    if stored.refit_id and stored.refit_report:
+        serving = Place(revision.name, stored.refit_id, is_refit=True)
+        report = {"version": stored.version, **msgspec.json.decode(stored.refit_report)}
+
+    horizon = int(stored.learned_horizon or 0) or stated.horizon or (report["horizon"] if report else 0)
+    spec = stated.with_horizon(horizon)
+    if report:
+        # A report of format 1 has no digest. Its revision is its id until a PATCH moves that on.
+        digest = report.get("spec_digest")
+        if not (digest == spec.limits_digest if digest else revision.token == stored.policy_id):
+            report = report | {"guarantee": outdated(report["guarantee"])}
+    size = _ENTRY_BYTES + _SPEC_GROWTH * len(stored.spec)
+    return Allocator(
+        revision, stored.uid, stated, spec, stored.version, serving, report, training, period, size
+    )
 
 
-def trained(allocator: Allocator) -> bytes:
-    """The id of its policy."""
-    if allocator.policy_id is None:
-        raise Conflict("the allocator has no policy yet; POST samples to /train first", "not_trained")
-    return allocator.policy_id
+def check_can_decide(allocator: Allocator) -> None:
+    if not allocator.can_decide:
+        otherwise = ", or to learn without them PATCH a horizon" if allocator.spec.learn else ""
+        raise Conflict(
+            f"the allocator has no policy yet; POST samples to /train first{otherwise}", "not_trained"
+        )
+
+
+def training_of(allocator: Allocator) -> Training:
+    if allocator.training is None:
+        raise Conflict("the allocator has not been trained yet; POST samples to /train first", "not_trained")
+    return allocator.training

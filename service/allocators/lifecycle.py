@@ -22,14 +22,16 @@ async def create(catalogue: Catalogue, name: str, spec: Spec, *, seed_stated: bo
     encoded, limits = await _checked(spec)
     start, seconds = (spec.window.start.timestamp(), spec.window.seconds) if spec.window else (None, None)
     clock = allocators.Clock(start, seconds, spec.retention_seconds)
-    created, stored = await allocators.create(catalogue.redis, name, encoded, limits, clock)
+    created, stored = await allocators.create(
+        catalogue.redis, name, encoded, limits, clock, learns=spec.learn, has_horizon=bool(spec.horizon)
+    )
     if not created:
         standing = asdict(msgspec.json.decode(stored, type=Spec))
         differing = [field for field, value in asdict(spec).items() if value != standing[field]]
         if differing := [field for field in differing if field != "seed" or seed_stated]:
             raise Conflict(
                 f"the allocator exists, and differs in {', '.join(differing)}; "
-                "PATCH its limits or horizon, or DELETE it first",
+                "PATCH its limits, horizon or learn, or DELETE it first",
                 "spec_conflict",
             )
     return created
@@ -39,24 +41,27 @@ async def amend(
     catalogue: Catalogue,
     name: str,
     horizon: int | None,
+    learn: bool | None,
     resources: Mapping[str, Mapping[str, Any]],
     limits: Limits,
 ) -> None:
     """`resources` holds, for each new or changed resource, only the fields to set."""
 
     async def apply(allocator: Allocator) -> None:
-        merged = dict(allocator.spec.resources)
+        stated = allocator.stated
+        merged = dict(stated.resources)
         for resource, changes in resources.items():
             merged[resource] = replace(merged.get(resource, Resource()), **changes)
         if len(merged) > limits.resources:
             raise TooLarge(f"resources: that makes {len(merged)}; the limit is {limits.resources}")
-        # Not `replace`, which would carry over the arrays that the old spec has cached.
-        fields = asdict(allocator.spec)
-        fields.update(resources=merged, horizon=horizon or allocator.spec.horizon)
-        spec = Spec(**fields)
+        learns = stated.learn if learn is None else learn
+        spec = stated.changed(resources=merged, horizon=horizon or stated.horizon, learn=learns)
         # A repeat must write too, or it would be acknowledged before the replicas have the change.
-        if spec != allocator.spec or catalogue.redis.wait_replicas:
-            await allocators.amend(catalogue.redis, allocator.revision, *await _checked(spec))
+        if spec != stated or horizon not in (None, allocator.spec.horizon) or catalogue.redis.wait_replicas:
+            packed = await _checked(spec)
+            await allocators.amend(
+                catalogue.redis, allocator.revision, *packed, learns=spec.learn, sets_horizon=bool(horizon)
+            )
 
     await catalogue.retrying(name, apply)
 

@@ -30,8 +30,9 @@ class PlayedDecision(NamedTuple):
 class Ledger:
     """One period's spend."""
 
-    def __init__(self, spec: Spec) -> None:
+    def __init__(self, spec: Spec, period: int = 1) -> None:
         self.spec = spec
+        self.period = period
         self.requests = 0
         self.value = 0.0
         self.stopped = False
@@ -48,7 +49,7 @@ class Ledger:
         return self._used.copy()
 
     def view(self) -> LedgerView:
-        return LedgerView(self.used, self.requests)
+        return LedgerView(self.used, self.requests, period=self.period)
 
     def decide(self, ranked: Iterable[Option]) -> PlayedDecision:
         """Charge the first of the options, best first, that the spec's `on_exhaustion` allows."""

@@ -2,14 +2,15 @@
 
 from collections.abc import Callable, Collection, Sequence
 from itertools import accumulate
-from typing import TypeVar, get_args
+from typing import TypeVar
 
 from msgspec.structs import replace
 
 from service.backtest.hindsight import hindsight
+from service.backtest.learning import Learner
 from service.backtest.ledger import Ledger, play
 from service.backtest.logs import Log
-from service.backtest.modes import spec_for, why_too_slow
+from service.backtest.modes import LEARNERS, MODES, own_entry, spec_for, why_too_slow
 from service.backtest.results import Backtest, Result
 from service.backtest.rivals import RIVALS, Rival, Study
 from service.black_boxes import black_box
@@ -18,14 +19,14 @@ from service.core.arrays import Ints
 from service.core.batch import Batch
 from service.core.errors import AllotmentError, Invalid, quoted
 from service.core.request import Request
-from service.core.samples import with_progress
-from service.core.spec import Mode, Spec
+from service.core.samples import horizon_of, with_progress
+from service.core.spec import Spec
 from service.method.policy import Policy
 from service.method.training import train
 
 Stage = TypeVar("Stage")
 
-MODES: tuple[Mode, ...] = get_args(Mode)
+OURS = (*MODES, *LEARNERS)
 # Tuning tries a rival's first steps, then the best so far times and over each of these.
 REFINEMENTS = (10**0.5, 10**0.25)
 # In tuning, shortfalls this close to the least count as equal, and the value decides.
@@ -45,6 +46,8 @@ def run_backtest(
     A mode that is the spec's own, or is named in `only`, runs however long it takes.
     """
     names = _names(spec, only)
+    notes = [] if spec.horizon else [f"The spec has no horizon, so it was set to {horizon_of(samples):,}."]
+    spec = spec.with_horizon(spec.horizon or horizon_of(samples))
     logs = _logs(spec, periods)
     requests = sum(len(log.batch) for log in logs)
     stage = _stages({"optimum": 3, **{name: _runs(name, spec) for name in names}}, progress)
@@ -55,31 +58,34 @@ def run_backtest(
 
     results: dict[str, Result] = {}
     skipped: dict[str, str] = {}
-    for mode in (mode for mode in MODES if mode in names):
+    for mode in (mode for mode in OURS if mode in names):
         try:
             own = spec_for(mode, spec)
             black_box(own.algorithm).check(own)
-            if mode != spec.mode and only is None and (why := why_too_slow(own, samples, requests)):
+            why = why_too_slow(own, samples, requests, len(logs))
+            if why and mode != own_entry(spec) and only is None:
                 skipped[mode] = why
             else:
-                results[mode] = run_mode(own, samples, logs, stage(mode))
+                results[mode] = run_mode(own, None if mode == "cold" else samples, logs, stage(mode))
         except AllotmentError as error:
             skipped[mode] = error.detail
-    study = Study(replace(spec, on_exhaustion="next_best"), with_progress(samples, spec.horizon))
-    for name in (name for name in names if name not in MODES):
+    study = Study(replace(spec, on_exhaustion="next_best"), with_progress(samples.as_charged(), spec.horizon))
+    for name in (name for name in names if name not in OURS):
         results[name] = run_rival(name, study, logs, stage(name))
     progress(1.0)
 
     infeasible = [number for number, found in enumerate(best, 1) if found.infeasible]
     optimum, exact = sum(found.objective for found in best), all(found.exact for found in best)
-    warnings = _warnings(spec, infeasible, requests / len(logs), sum(map(len, periods)) - requests)
+    warnings = notes + _warnings(spec, infeasible, requests / len(logs), sum(map(len, periods)) - requests)
     return Backtest(spec, len(samples), logs, optimum, exact, bool(infeasible), results, skipped, warnings)
 
 
 def run_mode(
-    spec: Spec, samples: Batch, logs: Sequence[Log], progress: Progress = lambda share: None
+    spec: Spec, samples: Batch | None, logs: Sequence[Log], progress: Progress = lambda share: None
 ) -> Result:
-    """One training serves every period, as it does in the service."""
+    """One training serves every period, as it does in the service, unless the spec learns."""
+    if spec.learn or samples is None:
+        return _run_learner(spec, samples, logs, progress)
     stage = _stages({-1: len(samples), **{k: len(log.batch) for k, log in enumerate(logs)}}, progress)
     trained = train(spec, samples, stage(-1))
     policy = Policy(spec, trained.arrays)
@@ -88,6 +94,16 @@ def run_mode(
         decisions = play(policy, Ledger(spec), log.requests, progress=stage(k))
         chosen.append(log.chosen([decision.option for decision in decisions]))
     return Result(spec, logs, chosen, planned_use=policy.planned_use, warnings=trained.report["warnings"])
+
+
+def _run_learner(spec: Spec, samples: Batch | None, logs: Sequence[Log], progress: Progress) -> Result:
+    stage = _stages({k: len(log.batch) for k, log in enumerate(logs)}, progress)
+    learner = Learner(spec, samples)
+    chosen = [
+        log.chosen([decision.option for decision in learner.play_period(log.requests, stage(k))])
+        for k, log in enumerate(logs)
+    ]
+    return Result(spec, logs, chosen, warnings=learner.warnings)
 
 
 def run_rival(name: str, study: Study, logs: Sequence[Log], progress: Progress) -> Result:
@@ -117,7 +133,7 @@ def run_rival(name: str, study: Study, logs: Sequence[Log], progress: Progress) 
 
 
 def _runs(name: str, spec: Spec) -> int:
-    first_steps = () if name in MODES else RIVALS[spec.problem][name].first_steps
+    first_steps = () if name in OURS else RIVALS[spec.problem][name].first_steps
     return len(first_steps) + 2 * len(REFINEMENTS) if first_steps else 1
 
 
@@ -145,7 +161,7 @@ def _follow(rival: Rival, log: Log, progress: Progress) -> Ints:
 
 
 def _names(spec: Spec, only: Collection[str] | None) -> list[str]:
-    known = [*MODES, *RIVALS[spec.problem]]
+    known = [*OURS, *RIVALS[spec.problem]]
     for name in only or ():
         if name not in known:
             raise Invalid(f"only: {spec.problem} has no {quoted(name)}; choose from {', '.join(known)}")

@@ -30,6 +30,11 @@ def take_rows(starts: Ints, rows: Ints) -> tuple[Ints, Ints]:
     return taken, np.arange(taken[-1]) + (starts[rows] - taken[:-1]).repeat(lengths)
 
 
+def sums(group: Ints, numbers: Floats, groups: int) -> Floats:
+    """Each group's total."""
+    return np.bincount(group, numbers, groups).astype(np.float64, copy=False)
+
+
 def padded(values: Floats, length: int, fill: float = 0.0) -> Floats:
     """Extend the last axis, for resources that were added after training."""
     missing = length - values.shape[-1]

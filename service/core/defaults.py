@@ -29,6 +29,7 @@ def make_spec(horizon: int, resources: dict[str, Resource], **stated: Any) -> Sp
         "seed": secrets.randbits(53),  # survives a JSON parser that has only doubles
         "window": None,
         "retention_seconds": None,
+        "learn": False,
     }
     spec = Spec(horizon=horizon, resources=resources, **(defaults | stated))
     check_consistent(spec)

@@ -1,4 +1,4 @@
-"""Bounds on what one call may send. Each is a setting."""
+"""Bounds on what one call may send, and on what an allocator keeps. Each is a setting."""
 
 from dataclasses import dataclass
 
@@ -13,6 +13,7 @@ class Limits:
     samples: int = 5_000_000
     training_bytes: int = 2 * 2**30
     name_characters: int = 255
+    kept_bytes: int = 8 * 2**20
 
     @property
     def body_items(self) -> int:

@@ -28,6 +28,12 @@ class Sample(Request, gc=False):
     time: float | str | None = None  # text as sent, until a reader turns it into seconds since the epoch
 
 
+def stated_progress(request: Request, horizon: int) -> float | None:
+    if request.progress is None and request.t is not None and horizon:
+        return request.t / horizon
+    return request.progress
+
+
 def check_requests(requests: Sequence[Request], spec: Spec, place: Callable[[int], str] | None) -> None:
     """Refuse unknown resources and repeated option ids. `place` names a request by its index."""
     used: set[str] = set().union(*[option.use for request in requests for option in request.options])

@@ -44,6 +44,20 @@ def with_progress(samples: Batch, horizon: int) -> Batch:
     return replace(samples, progress=np.where(np.isnan(samples.progress), fallback, samples.progress))
 
 
+def horizon_of(samples: Batch) -> int:
+    """The samples' count for one period, where the spec leaves the horizon out.
+
+    They span several periods if their `t` or progress starts again. The horizon is also the scale of `t`.
+    """
+    t = samples.t[samples.t != NO_T]
+    order = t.astype(np.float64) if len(t) else samples.progress[~np.isnan(samples.progress)]
+    steps = np.diff(order)
+    restarts = int((steps < -np.ptp(order) / 2).sum()) if len(steps) else 0
+    is_in_order = restarts == (steps < 0).sum()
+    periods = 1 + restarts if is_in_order else 1
+    return max(round(len(samples) / periods), int(t.max(initial=0)) + 1)
+
+
 def _progress_by_time(times: Floats) -> Floats:
     known = times[~np.isnan(times)]
     if not len(known) or known.min() == known.max():

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from datetime import datetime
 from decimal import Decimal
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import msgspec
 import numpy as np
@@ -33,7 +33,7 @@ class Spec(msgspec.Struct, frozen=True, kw_only=True, dict=True):
     """Resources keep their order for life: arrays and the ledger know them by index."""
 
     problem: Problem
-    horizon: int
+    horizon: int  # 0 until a training has set it, if the user left it out
     resources: dict[str, Resource]
     mode: Mode
     algorithm: Algorithm
@@ -46,6 +46,14 @@ class Spec(msgspec.Struct, frozen=True, kw_only=True, dict=True):
     seed: int
     window: Window | None
     retention_seconds: float | None
+    learn: bool = False
+
+    def changed(self, **fields: Any) -> "Spec":
+        # Not `replace`, which would carry over what this spec has cached.
+        return Spec(**msgspec.structs.asdict(self) | fields)
+
+    def with_horizon(self, horizon: int) -> "Spec":
+        return self if horizon == self.horizon else self.changed(horizon=horizon)
 
     @cached_property
     def names(self) -> list[str]:

@@ -10,3 +10,4 @@ class LedgerView:
     used: Floats  # by resource; read only for the resources that the requests at hand use
     requests: int  # decided or quoted so far in this period
     clock: float | None = None  # progress by the window's clock, where there is a window
+    period: int = 1

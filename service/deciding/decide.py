@@ -13,6 +13,7 @@ from service.core.threads import in_thread_if
 from service.core.view import LedgerView
 from service.deciding.decisions import Decision, Slot, unpack_decisions
 from service.deciding.explanations import explain
+from service.deciding.keeping import Keeping
 from service.deciding.proposals import Proposal, propose_many, propose_one
 from service.deciding.slow_scores import score_in_turns
 from service.deciding.views import read_balances, view_of
@@ -20,6 +21,7 @@ from service.method.policy import Policy, Ranking
 from storage import ledger
 from storage.connection import Connection
 from storage.errors import Refused
+from storage.learning import Pulse
 from storage.ledger import Terms
 
 # Paced prices are worked out again if other workers have decided this share of the horizon meanwhile.
@@ -44,19 +46,28 @@ class UnknownResource(Exception):
     """Some request uses a resource that this copy of the spec lacks. Nothing was charged."""
 
 
-async def decide(catalogue: Catalogue, allocator: Allocator, group: Group) -> list[Slot]:
+async def decide(catalogue: Catalogue, allocator: Allocator, group: Group, keeping: Keeping) -> list[Slot]:
     """Raises `Stale` if the allocator has changed. Call again with a fresh copy and the same group."""
     policy = await catalogue.policy(allocator)
     spec = allocator.spec
     terms = Terms(spec.on_exhaustion, group.first_sent_in, group.dry_run, None, spec.retention_seconds)
+    if spec.learn and not group.dry_run:
+        terms = terms._replace(
+            candidates=keeping.candidates(allocator, group.requests), room_bytes=keeping.room_bytes
+        )
     if proposal := _propose_alone(policy, allocator, group):
-        return await commit(catalogue.redis, allocator, proposal, terms)
-    return await _decide_together(catalogue.redis, allocator, policy, group, terms)
+        slots = await commit(catalogue.redis, allocator, proposal, terms)
+    else:
+        slots = await _decide_together(catalogue.redis, allocator, policy, group, terms)
+    keeping.notice(allocator)
+    return slots
 
 
 async def commit(redis: Connection, allocator: Allocator, proposal: Proposal, terms: Terms) -> list[Slot]:
-    period, packed = await ledger.commit(redis, allocator.revision, proposal.packed, terms)
+    period, packed, pulse = await ledger.commit(redis, allocator.revision, proposal.packed, terms)
     allocator.period = period
+    if pulse:
+        allocator.pulse = Pulse.unpack(pulse)
     return unpack_decisions(proposal, packed, allocator.spec, period, allocator.version)
 
 

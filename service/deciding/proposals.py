@@ -11,7 +11,7 @@ from xxhash import xxh3_64_intdigest
 from service.core.amounts import BILLION, limbs, to_billionths
 from service.core.arrays import Ints, take_rows
 from service.core.batch import Flattened
-from service.core.request import Option, Request
+from service.core.request import Option, Request, stated_progress
 from service.core.spec import Spec
 from service.method.policy import Ranking
 from storage import layout
@@ -59,7 +59,7 @@ def propose_many(
         _option_rows(preferred, option_ids, use_start),
         _use_rows(flat, uses),
         b"".join(option_ids),
-        _progress(requests[-1], spec),
+        stated_progress(requests[-1], spec.horizon),
     )
     amount = flat.batch.amount[uses]
     any_rounded = bool((np.rint(amount * BILLION) / BILLION != amount).any())
@@ -89,7 +89,7 @@ def propose_one(request: Request, nonce: int, preferred: list[Option], spec: Spe
         b"".join(option_rows),
         b"".join(use_rows),
         option_ids,
-        _progress(request, spec),
+        stated_progress(request, spec.horizon),
     )
     return Proposal([request], [nonce], preferred, [0], any_rounded, packed)
 
@@ -120,7 +120,3 @@ def _use_rows(flat: Flattened, uses: Ints) -> bytes:
     rows["resource"] = flat.batch.resource[uses]
     rows["units"], rows["billionths"] = limbs(flat.batch.amount[uses], lambda k: flat.amounts[uses[k]])
     return rows.tobytes()
-
-
-def _progress(request: Request, spec: Spec) -> float | None:
-    return request.t / spec.horizon if request.progress is None and request.t else request.progress

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 
-from service.allocators.catalogue import Allocator, Catalogue, trained
+from service.allocators.catalogue import Allocator, Catalogue, check_can_decide
 from service.allocators.refusals import EXPECTED
 from service.black_boxes import black_box
 from service.core.errors import Abandoned, AllotmentError, Unavailable
@@ -21,6 +21,7 @@ from service.core.request import Request, check_requests, repeats_an_option_id
 from service.core.spec import Spec
 from service.deciding.decide import Group, UnknownResource, decide
 from service.deciding.decisions import Slot
+from service.deciding.keeping import Keeping
 from service.deciding.proposals import Nonces
 from storage.errors import Stale, StorageError
 
@@ -71,7 +72,8 @@ class _Queue:
 
 
 class Decider:
-    def __init__(self, catalogue: Catalogue, most_queued: int) -> None:
+    def __init__(self, catalogue: Catalogue, most_queued: int, keeping: Keeping) -> None:
+        self._keeping = keeping
         self._catalogue = catalogue
         self._queued = Shares(most_queued)
         self._queues: dict[str, _Queue] = {}
@@ -152,12 +154,12 @@ class Decider:
         oldest = time.monotonic() - 2 * self._catalogue.redis.timeout_seconds
         if calls[0].queued_at < oldest and not black_box(allocator.spec.algorithm).SLOW:
             calls = _not_overdue(calls, oldest)
-        if allocator.policy_id and all(map(_can_go_unchecked, calls)):
+        if allocator.can_decide and all(map(_can_go_unchecked, calls)):
             with suppress(Stale, UnknownResource):
                 return await self._commit(allocator, calls, first_sent_in)
 
         async def commit_checked(allocator: Allocator) -> None:
-            trained(allocator)
+            check_can_decide(allocator)
             await self._commit(allocator, _suited(calls, allocator.spec), first_sent_in)
 
         return await self._catalogue.retrying(name, commit_checked)
@@ -165,7 +167,9 @@ class Decider:
     async def _commit(self, allocator: Allocator, calls: list[_Call], first_sent_in: int) -> None:
         for shares in _commits(calls):
             try:
-                slots = await decide(self._catalogue, allocator, _group_of(shares, first_sent_in))
+                slots = await decide(
+                    self._catalogue, allocator, _group_of(shares, first_sent_in), self._keeping
+                )
             except (*EXPECTED, UnknownResource):
                 raise
             except Exception as error:

@@ -60,11 +60,8 @@ async def quote(
 
 
 def posted_prices(policy: Policy, position: int, progress: float, view: LedgerView) -> Floats | None:
-    return (
-        policy.pacer.posted_prices(progress, view)
-        if policy.pacer
-        else policy.histories.posted_prices(position)
-    )
+    pacer = policy.pacer_for(view)
+    return pacer.posted_prices(progress, view) if pacer else policy.histories.posted_prices(position)
 
 
 def by_name(prices: Floats, spec: Spec) -> dict[str, float | None]:

@@ -16,17 +16,23 @@ async def read_balances(redis: Connection, allocator: Allocator, only: Ints | No
 
 
 def view_of(balances: Balances, spec: Spec) -> LedgerView:
-    return LedgerView(balances.approximate(), balances.traffic, clock_progress(balances, spec))
+    return LedgerView(
+        balances.approximate(), balances.traffic, clock_progress(balances, spec), balances.period
+    )
 
 
 def present_progress(balances: Balances, spec: Spec) -> float:
     """By the clock, else as the latest request stated it, else by the count. For display, never a price."""
     clock = clock_progress(balances, spec)
-    return (balances.counters.progress or balances.traffic / spec.horizon) if clock is None else clock
+    return (balances.counters.progress or balances.traffic / max(spec.horizon, 1)) if clock is None else clock
 
 
 def clock_progress(balances: Balances, spec: Spec) -> float | None:
+    return clock_at(spec, balances.period, balances.now)
+
+
+def clock_at(spec: Spec, period: int, now: float) -> float | None:
     if not spec.window:
         return None
-    periods_passed = (balances.now - spec.window.start.timestamp()) / spec.window.seconds
-    return min(max(periods_passed - (balances.period - 1), 0.0), 1.0)
+    periods_passed = (now - spec.window.start.timestamp()) / spec.window.seconds
+    return min(max(periods_passed - (period - 1), 0.0), 1.0)

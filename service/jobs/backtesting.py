@@ -15,7 +15,7 @@ from service.jobs.sources import Stored, Upload, download_samples
 async def backtest(catalogue: Catalogue, children: Children, name: str, live: Upload) -> dict[str, Any]:
     with Scratch() as copy:
         stored = await download_samples(catalogue, name, copy)
-        spec = (await catalogue.fresh(name)).spec
+        spec = (await catalogue.fresh(name)).stated
         return await children.run("backtest", name, partial(_run, spec, stored, live))
 
 

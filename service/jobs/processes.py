@@ -22,9 +22,9 @@ from storage.folders import mend_folder
 
 Result = TypeVar("Result")
 
-Kind = Literal["training", "backtest"]
+Kind = Literal["training", "backtest", "refit"]
 
-MOST_CHILDREN: dict[Kind, int] = {"training": 4, "backtest": 2}
+MOST_CHILDREN: dict[Kind, int] = {"training": 4, "backtest": 2, "refit": 2}
 _NICENESS = 15
 _POLL_SECONDS = 0.1
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import BinaryIO, Protocol
 
-from service.allocators.archive import ARCHIVE, STATED_PROGRESS, read_samples
+from service.allocators.archive import has_samples, read_samples
 from service.allocators.catalogue import Allocator, Catalogue
 from service.black_boxes.protocol import Progress
 from service.core.errors import Conflict
@@ -49,8 +49,8 @@ class Stored:
 
 async def download_samples(catalogue: Catalogue, name: str, into: Scratch) -> Stored:
     async def download(allocator: Allocator) -> Stored:
-        stored = await catalogue.stored_policy(allocator)
-        if ARCHIVE + STATED_PROGRESS not in stored.manifest.arrays:
+        stored = await catalogue.stored_training(allocator)
+        if not has_samples(stored.manifest):
             raise Conflict("a survey keeps no values, so there are no stored samples", "no_stored_samples")
         into.file.seek(0)
         await stored.download(into.file)

@@ -93,7 +93,7 @@ class Trainer:
 
     async def _begin(self, name: str, upload: Upload | None) -> tuple[Allocator, Ticket]:
         allocator = await self._catalogue.fresh(name)
-        if upload is None and allocator.policy_id is None:
+        if upload is None and allocator.training is None:
             raise Invalid("samples: the body is empty and none are stored; send at least one", "no_samples")
         return allocator, await policies.take_ticket(self._redis, name, allocator.uid, new_token())
 
@@ -103,7 +103,7 @@ class Trainer:
         started = time.monotonic()
         with Scratch() as stored, Scratch() as policy:
             source = upload or await download_samples(self._catalogue, allocator.name, stored)
-            work = partial(_read_and_train, allocator.spec, source, policy)
+            work = partial(_read_and_train, allocator.stated, source, policy)
             manifest, report = await self._children.run("training", allocator.name, work, progress)
             report = await publish(self._redis, ticket, manifest, policy, report, started)
         self._on_trained(report["seconds"])

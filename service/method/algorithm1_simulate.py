@@ -76,9 +76,19 @@ def scaled_problem(spec: Spec, samples: int, largest: Floats) -> Setup:
         upper *= max(1 - 2 * spec.epsilon, 0)
     elif spec.mode == "strict":
         upper, lower = upper * (1 + spec.epsilon), lower * (1 - spec.epsilon)
-    max_use = np.where(spec.declared_max_use > 0, spec.declared_max_use, np.where(largest > 0, largest, 1.0))
     budgets = np.multiply(spec.upper, upper, out=spec.upper.copy(), where=np.isfinite(spec.upper))
-    return Setup(spec, samples, budgets, spec.lower * lower, max_use, np.random.default_rng(spec.seed))
+    return Setup(
+        spec,
+        samples,
+        budgets,
+        spec.lower * lower,
+        max_use_of(spec, largest),
+        np.random.default_rng(spec.seed),
+    )
+
+
+def max_use_of(spec: Spec, largest: Floats) -> Floats:
+    return np.where(spec.declared_max_use > 0, spec.declared_max_use, np.where(largest > 0, largest, 1.0))
 
 
 def largest_use(samples: Batch, resources: int) -> Floats:

@@ -40,7 +40,7 @@ def guarantee(simulation: Simulation) -> dict[str, Any]:
         obstacles.append(f"epsilon {spec.epsilon:g} needs a budget of {needed:,.0f} times max_use")
 
     if not theorem:
-        sentences = [f"No theorem covers {spec.algorithm} for {spec.problem} in mode {spec.mode}."]
+        sentences = [_no_theorem(spec)]
     elif obstacles:
         sentences = [f"{theorem} would cover this policy, but {'; '.join(obstacles)}."]
     else:
@@ -63,6 +63,15 @@ def guarantee(simulation: Simulation) -> dict[str, Any]:
         "epsilon": epsilon,
         "detail": " ".join(sentences),
     }
+
+
+def no_guarantee(spec: Spec) -> dict[str, Any]:
+    unknown = dict.fromkeys(("theorem", "resource", "budget", "epsilon"))
+    return {"applies": False, **unknown, "detail": _no_theorem(spec)}
+
+
+def _no_theorem(spec: Spec) -> str:
+    return f"No theorem covers {spec.algorithm} for {spec.problem} in mode {spec.mode}."
 
 
 def outdated(found: dict[str, Any]) -> dict[str, Any]:

@@ -53,19 +53,29 @@ class Policy:
         self.pairing = Pairing.restore(section(arrays, "pairing"))
         self.histories = box.restore(spec, section(arrays, "histories"))
         self.pacer = pacing.restore(spec, section(arrays, "pacing")) if spec.mode == "paced" else None
+        # A refit in the middle of a period paces that period alone.
+        self.only_for_period = int(arrays["only_for_period"][0]) if "only_for_period" in arrays else None
         self._seed = spec.seed
-        self._one_by_one = None if self.pacer else OneByOne.of(self.histories, spec.index)
+        self._one_by_one = OneByOne.of(self.histories, spec.index)
 
     def rank(self, requests: Batch, keys: Keys, view: LedgerView | None = None) -> Ranking:
         """Only a paced policy reads the view. Without one it ranks as the simulation did."""
         position = self.pairing.positions(requests.t, keys)
-        if self.pacer and view:
-            return Ranking.of(requests, position, self.pacer.scores(requests, keys, view))
+        if view and (pacer := self.pacer_for(view)):
+            return Ranking.of(requests, position, pacer.scores(requests, keys, view))
         return Ranking.of(requests, position, self.histories.scores(requests, position, keys))
+
+    def pacer_for(self, view: LedgerView) -> pacing.Pacer | None:
+        return self.pacer if self.only_for_period in (None, view.period) else None
+
+    @property
+    def planned_price(self) -> Floats:
+        """What a refit starts from."""
+        return self.pacer.planned_price if self.pacer else np.zeros(len(self.max_use))
 
     def rank_one(self, request: Request) -> list[Option] | None:
         """A quicker `rank` for a lone request, or None if this policy has none."""
-        if not self._one_by_one:
+        if self.pacer or not self._one_by_one:
             return None
         key = one_key(request, self._seed)
         return self._one_by_one.rank(request.options, self.pairing.one_position(request.t, key), key)

@@ -27,6 +27,8 @@ def begin(spec: Spec, t: Ints) -> Ints:
             " with algorithm 'exponential_pricing' and an opt_estimate",
             "unsuitable_algorithm",
         )
+    if not spec.horizon:
+        raise Invalid("horizon: a survey's first price needs one; PATCH the allocator's horizon")
     if not len(t):
         raise Invalid("samples: there are none; ask at least one", "no_samples")
     setup = _setup(spec, len(t))

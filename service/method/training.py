@@ -9,7 +9,7 @@ from service import pacing
 from service.black_boxes.protocol import Progress
 from service.core.arrays import Arrays
 from service.core.batch import NO_OPTION, Batch
-from service.core.samples import with_progress
+from service.core.samples import horizon_of, with_progress
 from service.core.spec import Spec
 from service.core.traffic import Traffic
 from service.method.algorithm1_simulate import Simulation, simulate
@@ -28,7 +28,13 @@ class Trained:
 
 
 def train(spec: Spec, samples: Batch, progress: Progress = lambda share: None) -> Trained:
-    return conclude(simulate(spec, with_progress(samples.as_charged(), spec.horizon), progress))
+    horizon = spec.horizon or horizon_of(samples)
+    placed = with_progress(samples.as_charged(), horizon)
+    trained = conclude(simulate(spec.with_horizon(horizon), placed, progress))
+    if not spec.horizon:
+        told = f"The spec has no horizon, so it was set to {horizon:,}, the samples' count for one period."
+        trained.report["warnings"].insert(0, f"{told} If a period has more or fewer requests, PATCH it.")
+    return trained
 
 
 def conclude(simulation: Simulation) -> Trained:
@@ -49,6 +55,7 @@ def conclude(simulation: Simulation) -> Trained:
     report = {
         "samples": setup.samples,
         "p": setup.p,
+        "horizon": spec.horizon,
         "algorithm": spec.algorithm,
         "simulated_value": float(np.sum(shuffled.value[decisions[decisions != NO_OPTION]])),
         "warnings": run.warnings + training_warnings(simulation),

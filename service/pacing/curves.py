@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from service.core.arrays import Arrays, Floats, Ints, padded
+from service.core.arrays import Arrays, Floats, padded
+from service.core.batch import Batch
 from service.core.spec import Spec
 from service.pacing.pacer import Pricing
 from service.pacing.plan import NO_UNIT, between_stages, blend
@@ -13,6 +14,8 @@ _NO_LIMIT = 1e40
 
 
 class Curves:
+    job_noise = 0.0
+
     def __init__(self, spec: Spec, arrays: Arrays) -> None:
         resources = len(spec.resources)
         _, known, rows, self._knots = arrays["tables"].shape
@@ -45,7 +48,8 @@ class Curves:
         self._span = span.ravel() if known else np.ones(rows)
         self._cushion = growth * padded(arrays["cushion"], resources, 1.0)
 
-    def pricing(self, resource: Ints, amount: Floats, progress: Floats, request: Ints) -> Pricing:
+    def pricing(self, requests: Batch, progress: Floats) -> Pricing:
+        resource, amount = requests.resource, requests.amount
         stage, through = between_stages(progress, self._stages)
         row = self._row.take(resource) + stage
         span = blend(self._span, row, through) ** 2

@@ -2,16 +2,24 @@
 
 import numpy as np
 
-from service.core.arrays import Arrays, Floats, Ints, padded
+from service.core.arrays import Arrays, Floats, padded, sums
+from service.core.batch import Batch
 from service.core.spec import Spec
 from service.core.traffic import Traffic
 from service.pacing.pacer import Pricing
 from service.pacing.plan import Plan, between_stages, blend
 
 GAIN = 1.5
+# It keeps workers that hold one view from all picking one machine.
+JOB_NOISE = 0.005
 # Beyond this the exponent grows only as a logarithm, so traffic far over the forecast cannot overflow it.
 LINEAR_UP_TO = 10.0
 _LARGEST_EXPONENT = 500.0
+# The load so far must be this many standard deviations from the plan's before the plan is scaled at all.
+DOUBT = 2.0
+# Both loads start from this share of a job, so that their ratio is 1 when nothing has happened.
+LEAST_JOBS = 0.1
+_LARGEST_LOG_SCALE = 50.0
 
 
 def fit(spec: Spec, traffic: Traffic, plan: Plan) -> Arrays:
@@ -20,6 +28,7 @@ def fit(spec: Spec, traffic: Traffic, plan: Plan) -> Arrays:
     return {
         "weight": plan.price,
         "to_come": plan.to_come,
+        "variance": np.array([1 + traffic.count / traffic.effective_size]),
         "cushion": np.array([deviation]),
         "horizon": np.array([spec.horizon]),
     }
@@ -27,6 +36,7 @@ def fit(spec: Spec, traffic: Traffic, plan: Plan) -> Arrays:
 
 class Weights:
     typical = 0.0
+    job_noise = JOB_NOISE
 
     def __init__(self, spec: Spec, arrays: Arrays) -> None:
         machines, growth = len(spec.resources), spec.horizon / float(arrays["horizon"][0])
@@ -37,16 +47,61 @@ class Weights:
         self.planned_price = np.where(weight > 0, weight, 1.0)
         self.mean_use = np.zeros(machines)
         self._stages = to_come.shape[1] - 1
-        self._beyond_makespan = (to_come - usual[0]).ravel()
-        self._span = (usual + arrays["cushion"][0] * np.sqrt(growth)) * (LINEAR_UP_TO / GAIN)
+        self._to_come = to_come.ravel()
+        self._so_far = (to_come[:, :1] - to_come).ravel()
+        self._makespan = usual[0]
+        deviation = arrays["cushion"][0] * np.sqrt(growth)
+        self._job = deviation**2 / (usual[0] or 1.0)  # the size of the job that a unit of load is part of
+        self._span = (usual + deviation) * (LINEAR_UP_TO / GAIN)
+        # Chance in the traffic and in the samples, 1 + 1 / p. A policy of format 1 is never scaled.
+        self._variance = float(arrays.get("variance", np.array([1e100]))[0])
 
-    def pricing(self, resource: Ints, amount: Floats, progress: Floats, request: Ints) -> Pricing:
+    def pricing(self, requests: Batch, progress: Floats) -> Pricing:
+        resource, amount, request = requests.resource, requests.amount, requests.request_of_use
         stage, through = between_stages(progress, self._stages)
-        beyond = amount + blend(self._beyond_makespan, resource * np.int64(self._stages + 1) + stage, through)
-        span, weight = blend(self._span, stage, through), self.planned_price.take(resource)
+        cell = resource * np.int64(self._stages + 1) + stage
+        beyond = blend(self._to_come, cell, through) - self._makespan
+        span = blend(self._span, stage, through)
+        weight = self.planned_price.take(resource)
+        planned = sums(request, weight * blend(self._so_far, cell, through), len(requests))
 
         def prices(uses: slice, used: Floats) -> Floats:
-            exponent = LINEAR_UP_TO * np.arcsinh((used + beyond[uses]) / span[uses])
-            return weight[uses] * np.exp(np.minimum(exponent, _LARGEST_EXPONENT))
+            owner = request[uses]
+            jobs = slice(owner[0], owner[-1] + 1) if len(owner) else slice(0, 0)
+            load = sums(owner - jobs.start, weight[uses] * used, jobs.stop - jobs.start)
+            scale = self._scale(load, planned[jobs]).take(owner - jobs.start)
+            exponent = LINEAR_UP_TO * np.arcsinh(((used + amount[uses]) / scale + beyond[uses]) / span[uses])
+            price: Floats = weight[uses] * np.exp(np.minimum(exponent, _LARGEST_EXPONENT))
+            return price
+
+        return prices
+
+    def _scale(self, load: Floats, planned: Floats) -> Floats:
+        """The load so far over the planned load so far, on the machines that a job may use, beyond chance."""
+        floor = LEAST_JOBS * self._job + 1e-200
+        log = np.log(load + floor) - np.log(planned + floor)
+        variance = self._variance * self._job / (np.maximum(load, planned) + floor)
+        trusted = np.maximum(log * log - DOUBT**2 * variance, 0.0) / np.where(log == 0, 1.0, log)
+        scale: Floats = np.exp(np.clip(trusted, -_LARGEST_LOG_SCALE, _LARGEST_LOG_SCALE))
+        return scale
+
+
+class EarliestFinish:
+    """With no plan, an option costs the time at which its last machine would finish."""
+
+    typical = job_noise = 0.0
+
+    def __init__(self, machines: int) -> None:
+        self.planned_price = np.ones(machines)
+        self.mean_use = np.zeros(machines)
+
+    def pricing(self, requests: Batch, progress: Floats) -> Pricing:
+        size = requests.cost(np.ones(1))[requests.option_of_use]
+
+        def prices(uses: slice, used: Floats) -> Floats:
+            option, amount = requests.option_of_use[uses], requests.amount[uses]
+            finish = np.zeros(len(requests.value))
+            np.maximum.at(finish, option, (used + amount) * (amount > 0))
+            return np.divide(finish[option], size[uses], out=np.ones(len(option)), where=amount > 0)
 
         return prices

@@ -14,20 +14,18 @@ from service.core.view import LedgerView
 from service.solvers.fixed_point import Flags, Window, capacity, decide_together, too_large
 from service.solvers.smoothing import appeal
 
-# The noise on a job's cost, as a share of it. It keeps workers with one view from all picking one machine.
-JOB_NOISE = 0.005
-
 # For a slice of the uses, from the amount already used of each one's resource to its price.
 Pricing = Callable[[slice, Floats], Floats]
 
 
 class Rule(Protocol):
     typical: float  # the unit of value
+    job_noise: float  # in load balancing, the noise on an option's cost, as a share of it
     planned_price: Floats  # by resource
     mean_use: Floats  # by resource: the amount that a posted price is for
 
-    def pricing(self, resource: Ints, amount: Floats, progress: Floats, request: Ints) -> Pricing:
-        """Do once, for these uses, all the work that does not depend on the ledger."""
+    def pricing(self, requests: Batch, progress: Floats) -> Pricing:
+        """Do once all the work that does not depend on the ledger. `progress` is by use."""
 
 
 def progress_of(requests: Batch, view: LedgerView, horizon: int) -> Floats:
@@ -35,6 +33,7 @@ def progress_of(requests: Batch, view: LedgerView, horizon: int) -> Floats:
 
     It is above 1 for traffic past the horizon.
     """
+    horizon = max(horizon, 1)  # it is 0 only for an untrained allocator, whose prices ignore progress
     known = (view.requests + np.arange(len(requests))) / horizon if view.clock is None else view.clock
     known = np.where(requests.t == NO_T, known, requests.t / horizon)
     return np.where(np.isnan(requests.progress), known, requests.progress)
@@ -43,16 +42,17 @@ def progress_of(requests: Batch, view: LedgerView, horizon: int) -> Floats:
 class Pacer:
     def __init__(self, spec: Spec, rule: Rule) -> None:
         self._spec, self._rule = spec, rule
+        self.planned_price = rule.planned_price
         self._capacity = capacity(spec.upper + (np.inf if spec.on_exhaustion == "exceed" else 0.0))
 
     def scores(self, requests: Batch, keys: Keys, view: LedgerView) -> Scores:
         spec, rule = self._spec, self._rule
         progress = progress_of(requests, view, spec.horizon)[requests.request_of_use]
-        pricing = rule.pricing(requests.resource, requests.amount, progress, requests.request_of_use)
+        pricing = rule.pricing(requests, progress)
         room = self._capacity.take(requests.resource) - requests.amount
         balancing = spec.problem == "load_balancing"
         if balancing:  # weights drift by orders of magnitude, so here the noise is a factor
-            noisy = JOB_NOISE * gumbel(option_uniform(requests, keys)) - 1
+            noisy = rule.job_noise * gumbel(option_uniform(requests, keys)) - 1
         else:
             noisy = appeal(spec.problem, requests, keys, np.full(len(requests), rule.typical))
         price = np.empty(len(room))
@@ -76,8 +76,11 @@ class Pacer:
     def posted_prices(self, progress: float, view: LedgerView) -> Floats:
         """Every resource's price, for a use of its usual size."""
         amount = self._rule.mean_use
-        every = np.arange(len(amount))
-        pricing = self._rule.pricing(every, amount, np.full(len(every), progress), np.zeros_like(every))
+        each = np.arange(len(amount) + 1)  # one request, with an option for each resource
+        request = Batch(
+            np.array([NO_T]), np.array([progress]), each[[0, -1]], amount * 0, each, each[:-1], amount
+        )
+        pricing = self._rule.pricing(request, np.full(len(amount), progress))
         return pricing(slice(None), view.used)
 
     def _charged(self, requests: Batch, score: Floats, over: Flags) -> Ints:

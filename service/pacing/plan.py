@@ -28,6 +28,11 @@ class Start:
     owed: Floats  # by resource: as much of its `min` as is undelivered and within reach
     price: Floats  # by resource: a guess for the solver
 
+    @classmethod
+    def of_period(cls, spec: Spec, price: Floats | None = None) -> "Start":
+        nothing = np.zeros(len(spec.resources))
+        return cls(0.0, nothing, spec.lower, nothing if price is None else price)
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -68,7 +73,10 @@ def plan_traffic(spec: Spec, traffic: Traffic, start: Start) -> Plan:
 
 def price_rest(spec: Spec, traffic: Traffic, start: Start) -> tuple[Dual, Floats, float]:
     """The LP of the traffic still to come under what is left, its prices, and their smoothing."""
-    rest = traffic.between(start.progress, np.inf) if start.progress else traffic
+    # Machines have no budget that could be left. They are weighed for the whole period, and the ledger's
+    # lead over that plan does the rest.
+    is_whole = not start.progress or spec.problem == "load_balancing"
+    rest = traffic if is_whole else traffic.between(start.progress, np.inf)
     dual = _dual(spec, rest, start)
     smoothing = smoothing_for(dual, rest.effective_size)
     return dual, dual.solve(start.price, smoothing, evenness=EVENNESS), smoothing
@@ -77,9 +85,11 @@ def price_rest(spec: Spec, traffic: Traffic, start: Start) -> tuple[Dual, Floats
 def _dual(spec: Spec, traffic: Traffic, start: Start) -> Dual:
     # A copy, so that the indices which the solver caches on a batch are freed with it.
     requests = traffic.requests.between(0, len(traffic.requests))
-    # Only a `max` of 0 closes a resource. A spent one keeps a price, for when some of it comes back.
-    left = np.maximum(spec.upper - start.used, np.minimum(spec.upper, 1e300) * 1e-9)
-    return Dual(spec.problem, requests, left, start.owed, traffic.weight, start.used)
+    # A spent resource is priced for half a use. With none, any price above all values would do.
+    uses = np.bincount(requests.resource, minlength=len(spec.upper))
+    half_a_use = np.bincount(requests.resource, requests.amount, len(spec.upper)) / np.maximum(2 * uses, 1)
+    left = np.maximum(spec.upper - start.used, np.minimum(spec.upper, half_a_use))
+    return Dual(spec.problem, requests, left, start.owed, traffic.weight)
 
 
 def stage_of(progress: Floats, stages: int) -> Ints:

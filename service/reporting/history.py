@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from service.allocators.archive import ARCHIVE
-from service.allocators.catalogue import Allocator, Catalogue
+from service.allocators.archive import ARCHIVE, read_shuffled
+from service.allocators.catalogue import Allocator, Catalogue, training_of
 from service.core.arrays import Floats, Ints, Keys
 from service.core.batch import NO_OPTION, NO_T, Batch
 from service.deciding.explanations import prices_faced
@@ -17,12 +17,13 @@ from storage.policies import StoredPolicy
 
 async def history_page(catalogue: Catalogue, name: str, offset: int, limit: int) -> dict[str, Any]:
     async def read(allocator: Allocator) -> dict[str, Any]:
-        policy, stored = await catalogue.policy(allocator), await catalogue.stored_policy(allocator)
+        policy = await catalogue.trained_policy(allocator)
+        stored = await catalogue.stored_training(allocator)
         total = policy.pairing.samples
         # Samples before the first position were set aside for an estimate, and have no history.
         first = min(max(offset, int((await stored.items(ARCHIVE + "first_position", 0, 1))[0])), total)
         last = min(first + limit, total)
-        page = await _samples(stored, first, last)
+        page = await read_shuffled(stored, first, last)
         sample, keys, decisions = [
             await stored.items(ARCHIVE + array, first, last) for array in ("permutation", "keys", "decisions")
         ]
@@ -43,7 +44,7 @@ async def history_page(catalogue: Catalogue, name: str, offset: int, limit: int)
             for k in range(last - first)
         ]
         return {
-            "policy": allocator.version,
+            "policy": training_of(allocator).report["version"],
             "samples": total,
             "history": entries,
             "next": last if last < total else None,
@@ -56,20 +57,6 @@ async def _prices(policy: Policy, page: Batch, positions: Ints, keys: Keys) -> F
     if not policy.slow:
         return (await asyncio.to_thread(policy.histories.scores, page, positions, keys)).price
     return (await score_in_turns(policy.histories, page, positions, keys)).price
-
-
-async def _samples(stored: StoredPolicy, first: int, last: int) -> Batch:
-    option_start = await stored.items(ARCHIVE + "option_start", first, last + 1)
-    use_start = await stored.items(ARCHIVE + "use_start", option_start[0], option_start[-1] + 1)
-    return Batch(
-        await stored.items(ARCHIVE + "t", first, last),
-        await stored.items(ARCHIVE + "progress", first, last),
-        option_start - option_start[0],
-        await stored.items(ARCHIVE + "value", option_start[0], option_start[-1]),
-        use_start - use_start[0],
-        await stored.items(ARCHIVE + "resource", use_start[0], use_start[-1]),
-        await stored.items(ARCHIVE + "amount", use_start[0], use_start[-1]),
-    )
 
 
 async def _option_names(stored: StoredPolicy, decisions: Ints) -> list[str | None]:

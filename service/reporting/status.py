@@ -27,6 +27,7 @@ from storage.ledger import Balances
 class _Kind(msgspec.Struct):
     problem: Problem
     mode: Mode
+    learn: bool = False
 
 
 async def list_allocators(catalogue: Catalogue, after: str, limit: int) -> dict[str, Any]:
@@ -61,6 +62,7 @@ async def describe(catalogue: Catalogue, name: str) -> dict[str, Any]:
         return {
             "name": name,
             **asdict(spec),
+            "horizon": allocator.stated.horizon or spec.horizon,
             "period": balances.period,
             "policy": allocator.report,
             "ledger": ledger,
@@ -72,7 +74,7 @@ async def describe(catalogue: Catalogue, name: str) -> dict[str, Any]:
 
 async def _warnings(catalogue: Catalogue, allocator: Allocator, balances: Balances) -> list[str]:
     warnings = symptoms.of_spec(allocator.spec)
-    if allocator.report and symptoms.shows_anything(balances):
+    if allocator.report and not allocator.spec.learn and symptoms.shows_anything(balances):
         with suppress(Refused):  # the ledger is worth showing even if the policy is damaged
             policy = await catalogue.policy(allocator)
             period = symptoms.Period(allocator.spec, balances, policy, allocator.report["p"])
@@ -118,7 +120,7 @@ async def spend_against_plan(catalogue: Catalogue, name: str, progress: float | 
         view = view_of(balances, spec)
         now = present_progress(balances, spec) if progress is None else progress
         planned = prices = np.full(len(spec.resources), np.nan)
-        if allocator.policy_id:
+        if allocator.can_decide:
             policy = await catalogue.policy(allocator)
             planned = policy.planned_use(now)
             # Histories differ in their prices; show those of the middle one that serves.

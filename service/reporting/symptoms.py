@@ -102,7 +102,7 @@ def _off_plan(period: Period) -> str | None:
         return None
     return (
         f"Use so far is {ratio:.0%} of what the samples planned by now, so they no longer fit the traffic."
-        " Train on newer samples, and check the horizon."
+        " Train on newer samples and check the horizon, or PATCH learn to true."
     )
 
 

@@ -41,9 +41,8 @@ class Dual:
         upper: Floats,
         lower: Floats,
         weight: Floats | None = None,
-        load: Floats | None = None,
     ) -> None:
-        """A request counts `weight` times. `load` is what the machines carry already."""
+        """A request counts `weight` times."""
         from scipy.sparse import csr_array  # serving never needs SciPy, which is slow to import
 
         self.problem, self.requests, self.upper, self.lower = problem, requests, upper, lower
@@ -53,7 +52,6 @@ class Dual:
         use_start = requests.use_start.astype(np.int32 if len(requests.amount) < 2**31 else np.int64)
         self._use: Any = csr_array((requests.amount, requests.resource, use_start), shape)
         self._weight = np.ones(len(requests)) if weight is None else weight
-        self._load = np.zeros(len(upper)) if load is None else load
         weighted = requests.amount if weight is None else requests.amount * weight[requests.request_of_use]
         self._squares = np.bincount(requests.resource, weighted**2, len(upper))
         self._offered = np.bincount(requests.resource, weighted, len(upper))
@@ -180,8 +178,7 @@ class Dual:
             surplus, shares = self._softmax(spread(point), tau)
             weight = weights[seen]
             pull = evenness * np.log(weight)
-            surplus -= float(weight @ self._load[seen])
-            load = (self.use(shares) + self._load)[seen] / deviation - pull
+            load = self.use(shares)[seen] / deviation - pull
             slope = (weight @ load / len(seen) - load) / (point.mean() * step)
             return (surplus / deviation + weight @ pull) / step, slope
 

@@ -1,11 +1,13 @@
 -- Comes before every script: the keys, and the checks that every step starts with.
 -- A Lua error undoes nothing, so every script checks first and writes last.
 
-local FORMAT = '1'
+-- An allocator stays in the first format, which older releases read, until it needs the second.
+local FIRST_FORMAT, LEARNING_FORMAT = '1', '2'
 local META, POLICY, STAGING, JOBS, SURVEY = KEYS[1], KEYS[2], KEYS[3], KEYS[4], KEYS[5]
 -- Even and odd periods take turns at two keys of limits, two of use, and two pairs of records.
 local FIRST_LIMITS_KEY, FIRST_USED_KEY, FIRST_RECORDS_KEY = 6, 8, 10
-local FIRST_LEDGER_KEY, LEDGER_KEYS = FIRST_LIMITS_KEY, 8
+local FIRST_LEDGER_KEY, LAST_LEDGER_KEY = FIRST_LIMITS_KEY, 13
+local KEPT, REFIT, REFIT_STAGING = KEYS[14], KEYS[15], KEYS[16]
 
 -- `used` holds the counters, then an amount for each resource. `limits` holds only amounts.
 local COUNTERS, COUNTERS_BYTES = '<dddddddddd', 80
@@ -19,6 +21,7 @@ local function refuse(reason) error({err = 'ALLOTMENT ' .. reason}) end
 -- Redis checks the permissions of a whole command. This gives it two arguments, unless it needs another number.
 local ARGUMENTS = {
   TIME = 0, GET = 1, STRLEN = 1, HLEN = 1, HGETALL = 1, PERSIST = 1, GETRANGE = 3, SETRANGE = 3, HSET = 3,
+  ZCARD = 1, ZADD = 3, ZRANGE = 3,
 }
 local function is_allowed(command, key)
   local is_known, allowed = pcall(redis.acl_check_cmd, command, unpack({key, key, key}, 1, ARGUMENTS[command] or 2))
@@ -94,7 +97,7 @@ local function begin_generation(allocator, generation)
 end
 
 local function check_format(format)
-  if format and format ~= FORMAT then refuse('newer_format') end
+  if format and format ~= FIRST_FORMAT and format ~= LEARNING_FORMAT then refuse('newer_format') end
 end
 
 -- Takes a step that the clock has made due. A script that only reads goes on without it if Redis refuses.
@@ -106,13 +109,13 @@ end
 -- Checks that the allocator is whole, and brings it up to the clock.
 local function open()
   local format, uid, revision, version, period, resources, generation, window_start, window_seconds, retention,
-    quotes, quotes_period =
+    quotes, quotes_period, learns, refit_id =
     unpack(redis.call('HMGET', META, 'format', 'uid', 'revision', 'version', 'period', 'resources', 'generation',
-      'window_start', 'window_seconds', 'retention_seconds', 'quotes', 'quotes_period'))
+      'window_start', 'window_seconds', 'retention_seconds', 'quotes', 'quotes_period', 'learns', 'refit_id'))
   check_format(format)
-  local present = redis.call('EXISTS', unpack(KEYS, FIRST_LEDGER_KEY))
+  local present = redis.call('EXISTS', unpack(KEYS, FIRST_LEDGER_KEY, LAST_LEDGER_KEY))
   if not format and present == 0 then refuse('unknown_allocator') end
-  if not format or present < LEDGER_KEYS then refuse('damaged') end
+  if not format or present <= LAST_LEDGER_KEY - FIRST_LEDGER_KEY then refuse('damaged') end
 
   local allocator = {
     uid = uid,
@@ -122,7 +125,10 @@ local function open()
     resources = tonumber(resources),
     generation = tonumber(generation),
     retention = tonumber(retention),
+    learns = learns,
+    refit_id = refit_id, -- while a refit's policy serves in place of the user's training
     now = now_microseconds() / 1000000,
+    clock = 0 / 0, -- the progress through the window, if there is one
   }
   local used_bytes = COUNTERS_BYTES + allocator.resources * AMOUNT_BYTES
   if redis.call('STRLEN', used_key(allocator.period)) ~= used_bytes then refuse('damaged') end
@@ -134,6 +140,8 @@ local function open()
       last_stored_period = allocator.period
       allocator.period = period_now
     end
+    local periods_passed = (allocator.now - window_start) / window_seconds
+    allocator.clock = math.max(periods_passed - (allocator.period - 1), 0)
   end
   if allocator.retention then
     local generation_now = math.floor(allocator.now / allocator.retention)
@@ -164,4 +172,9 @@ end
 
 -- A step that finds its work done must still write. WAIT counts only its own connection's writes, and would
 -- otherwise return before the replicas have the first attempt.
-local function write_nothing_new() redis.call('HSET', META, 'format', FORMAT) end
+local function write_nothing_new() redis.call('HSET', META, 'format', redis.call('HGET', META, 'format')) end
+
+local function drop_refit()
+  redis.call('HDEL', META, 'refit_id', 'refit_report', 'learned_horizon')
+  redis.call('UNLINK', REFIT)
+end

@@ -37,6 +37,13 @@ local function used_offset(resource) return COUNTERS_BYTES + resource * AMOUNT_B
 
 local function read_amount(key, offset) return redis.call('GETRANGE', key, offset, offset + AMOUNT_BYTES - 1) end
 
+-- How many have asked in this period, for a decision or a quote.
+local function traffic_of(allocator, counters)
+  local traffic = allocator.open_quotes
+  for reason = CHOSEN, STOPPED do traffic = traffic + counters[reason] end
+  return traffic
+end
+
 local function saturated(value) return math.max(-LARGEST_DOUBLE, math.min(value, LARGEST_DOUBLE)) end
 
 -- One period's balances. Each is read when it is first needed, and `save` writes back those that changed.

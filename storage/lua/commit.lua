@@ -9,24 +9,24 @@ local most_requests = tonumber(ARGV[5])
 local requests, options, uses, option_ids = ARGV[6], ARGV[7], ARGV[8], ARGV[9]
 local progress = tonumber(ARGV[10])
 local is_purchase = ARGV[11] == '1'
-local ids = {unpack(ARGV, 12)}
+local candidates, room_bytes = ARGV[12], tonumber(ARGV[13])
+local ids = {unpack(ARGV, 14)}
 
 -- The rows of `requests` and `options`. They start as a record's head and its choice do, and are copied there.
 local REQUEST, REQUEST_BYTES = '<c16dI4I4', 32
 local OPTION, OPTION_BYTES = '<dI4I4I4I4', 24
 local PERIOD_CLOSED, PERIOD_NOT_STARTED = -1, -2
 
-if redis.call('EXISTS', POLICY) == 0 then refuse('policy_damaged') end
+if allocator.version > 0 and redis.call('EXISTS', allocator.refit_id and REFIT or POLICY) == 0 then
+  refuse('policy_damaged')
+end
 local period = allocator.period
 local ledger = open_ledger(allocator, period, #uses / USE_BYTES)
 local counters, excess, add = ledger.counters, ledger.excess, ledger.add
+local traffic = traffic_of(allocator, counters)
 
 -- Paced prices come from a view of the ledger, which must not be too old.
-if most_requests then
-  local decided = allocator.open_quotes
-  for reason = CHOSEN, STOPPED do decided = decided + counters[reason] end
-  if decided > most_requests or period ~= first_sent_in then refuse('old_view') end
-end
+if most_requests and (traffic > most_requests or period ~= first_sent_in) then refuse('old_view') end
 
 local this_period = find_all(allocator, period, ids)
 local last_period
@@ -93,6 +93,7 @@ end
 -- A decision goes back as a bare reason where the worker can tell the rest, or else as a period and a record.
 local decisions = {}
 local new_records = {}
+local place_of = allocator.learns and {} -- for each new decision, how many requests came before it
 local writes, written = {}, 0
 for i = 1, #ids do
   local id = ids[i]
@@ -115,18 +116,25 @@ for i = 1, #ids do
     counters[reason] = counters[reason] + 1
     new_records[id] = record
     writes[written + 1], writes[written + 2] = id, record
+    if place_of then place_of[i] = traffic + written / 2 end
     written = written + 2
     decisions[i] = (reason == FALLBACK or reason == EXHAUSTED) and {period, record} or reason
   end
 end
 
-if not dry_run then
-  if written > 0 then
-    will_call('SETRANGE')
-    redis.call('HSET', records_key(period, allocator.generation), unpack(writes))
-    counters[PROGRESS] = progress or counters[PROGRESS]
-    if is_purchase then count_open_quotes(allocator, -1) end
-  end
-  ledger.save()
+if dry_run then return {period, decisions} end
+if written > 0 then
+  will_call('SETRANGE')
+  redis.call('HSET', records_key(period, allocator.generation), unpack(writes))
+  counters[PROGRESS] = progress or counters[PROGRESS]
+  if is_purchase then count_open_quotes(allocator, -1) end
 end
-return {period, decisions}
+ledger.save()
+if not allocator.learns then return {period, decisions} end
+
+-- The decisions stand by now, so nothing that goes wrong with keeping may fail them.
+local learning = open_learning(allocator)
+if #candidates > 0 and is_allowed('ZPOPMAX', KEPT) then
+  pcall(keep, allocator, learning, candidates, place_of, room_bytes)
+end
+return {period, decisions, pulse_of(allocator, learning, counters)}

@@ -7,15 +7,20 @@ local staged_id = redis.call('HGET', STAGING, 'id')
 local OWN_FIELDS = 2 -- the staging key's `id` and `ticket`
 if live_id == policy_id then
   write_nothing_new()
-  return allocator.version
+  return allocator.refit_id and tonumber(redis.call('HGET', META, 'trained_version')) or allocator.version
 end
 if tonumber(live_ticket) >= tonumber(ticket) or staged_id and staged_id ~= policy_id then refuse('superseded') end
 if redis.call('HLEN', STAGING) ~= fields + OWN_FIELDS then refuse('upload_lost') end
 
 local version = allocator.version + 1
-will_call('UNLINK', 'RENAME', 'PERSIST', 'HEXISTS')
+will_call('UNLINK', 'RENAME', 'PERSIST', 'HEXISTS', 'HDEL', 'GETRANGE')
 redis.call('HSET', META, 'revision', policy_id, 'policy_id', policy_id, 'ticket', ticket, 'version', version,
-  'report', report)
+  'report', report, 'trained_period', digits(allocator.period))
+drop_refit()
+if allocator.learns then
+  redis.call('HSET', META, 'opened', digits(allocator.period))
+  refit_soon(allocator)
+end
 redis.call('UNLINK', POLICY)
 redis.call('RENAME', STAGING, POLICY)
 redis.call('PERSIST', POLICY)

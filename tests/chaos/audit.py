@@ -3,8 +3,10 @@
 from collections import Counter
 
 from tests.support.traffic import answered
+from tests.support.waiting import wait_for
 
 OVERSPEND, DOUBLE_CHARGE, LOST_CHARGE = "overspend", "double charge", "acknowledged charge lost"
+TWO_POLICIES, LEARNING_STOPPED = "two policies at a time", "learning stopped"
 _PAGE = 1000
 
 
@@ -32,6 +34,30 @@ def audit(allocator, limits, requests, decisions, released):
         page = {"requests": requests[first : first + _PAGE]}
         replays = answered(lambda page=page: allocator.post("decide/batch", page, params={"dry_run": True}))
         for replay in replays["decisions"]:
-            if replay != decisions[replay["id"]] | {"replayed": True}:
+            since = {"replayed": True} | ({"released": True} if replay["id"] in released else {})
+            if replay != decisions[replay["id"]] | since:
                 broken[LOST_CHARGE] = f"{decisions[replay['id']]} now reads {replay}"
+    return broken
+
+
+def audit_learning(allocator, policies):
+    """`policies` holds, by caller, the version behind each decision in order."""
+
+    def at_rest():
+        state = answered(lambda: allocator.get("learning"))
+        return not state["refitting"] and not state["failures"] and state
+
+    broken = {}
+    if any(versions != sorted(versions) for versions in policies.values()):
+        broken[TWO_POLICIES] = "a caller was served by an older policy after a newer one"
+    try:
+        history = wait_for(at_rest, seconds=90)["history"]
+    except AssertionError:
+        return broken | {LEARNING_STOPPED: "a refit stays due, or keeps failing"}
+    published = [entry["policy"] for entry in history if entry["policy"]]
+    serving = answered(lambda: allocator.http.get(allocator.path))["policy"]["version"]
+    if not published:
+        broken[LEARNING_STOPPED] = "no refit has published a policy"
+    elif published != list(range(published[0], serving + 1)):
+        broken[TWO_POLICIES] = f"refits published {published}, and {serving} serves"
     return broken

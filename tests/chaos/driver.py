@@ -5,20 +5,24 @@ The seed fixes the requests, and the faults with their order and places. Timing 
 
 import random
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
+from uuid import uuid4
 
-from tests.chaos.audit import audit
+import psutil
+
+from tests.chaos.audit import audit, audit_learning
 from tests.support.allocators import Allocator, option, request
 from tests.support.proxy import Proxy
 from tests.support.redis_server import RedisServer
-from tests.support.service import Service, wait_until_gone
+from tests.support.service import Service, command_of, wait_until_gone
 from tests.support.traffic import answered
 from tests.support.waiting import wait_for
 
 FAULTS = ["drop_reply", "flush_scripts", "kill_redis", "kill_worker", "freeze_redis"]
+LEARNING_FAULTS = [*FAULTS, "kill_refitting_worker", "kill_refit"]
 # What no service could survive. These show that the audit can fail.
 SABOTAGE = ["restore_old_snapshot", "forget_a_record_and_drop_its_reply"]
 
@@ -45,8 +49,9 @@ class Rig(ExitStack):
             self.push(started.pop_all())
         return self
 
-    def new_allocator(self, limits, horizon):
-        self._allocator = allocator = Allocator(self.service.http).create(limits, horizon).unpriced()
+    def new_allocator(self, limits, horizon, learns=False):
+        spec = {"mode": "paced", "learn": True} if learns else {}
+        self._allocator = allocator = Allocator(self.service.http).create(limits, horizon, **spec).unpriced()
         self._snapshot = {key: self.redis.client.dump(key) for key in self.redis.keys_of(allocator.name)}
         return allocator
 
@@ -67,6 +72,33 @@ class Rig(ExitStack):
         worker = min(wait_for(self.service.workers), key=lambda worker: worker.create_time())
         self.drop_reply(then=worker.kill)
         wait_until_gone([worker])
+
+    def kill_refitting_worker(self):
+        worker, child = self._stopped_refit()
+        worker.kill()
+        child.resume()
+        wait_until_gone([worker, child])
+
+    def kill_refit(self):
+        self._stopped_refit()[1].kill()
+
+    def _stopped_refit(self):
+        """A worker, and its child process, stopped in the middle of a refit."""
+
+        def find():
+            for worker in self.service.workers():
+                with suppress(psutil.Error):
+                    for child in (child for server in worker.children() for child in server.children()):
+                        child.suspend()
+                        if command_of(child):
+                            return worker, child
+            return None
+
+        # Any change makes a refit due.
+        answered(
+            lambda: self._allocator.http.patch(self._allocator.path, json={"resources": {uuid4().hex: 1}})
+        )
+        return wait_for(find)
 
     def freeze_redis(self):
         """Long enough for attempts to time out. Redis runs them all the same once it wakes."""
@@ -92,6 +124,7 @@ class Callers:
     def __init__(self, allocator, seed):
         self._allocator, self._seed = allocator, seed
         self.requests, self.decisions, self.released = [], {}, set()
+        self.policies = defaultdict(list)  # by caller, the version behind each of its decisions
         self.repeats = 0
         self.stopping = False
 
@@ -107,6 +140,7 @@ class Callers:
                 decisions = self._post("decide/batch", {"requests": requests})["decisions"]
             self.requests += requests
             self.decisions |= {decision["id"]: decision for decision in decisions}
+            self.policies[caller] += [decision["policy"] for decision in decisions]
             self.repeats += sum(decision["replayed"] for decision in decisions)
             if draw.random() < RELEASED_SHARE and decisions[0]["option"]:
                 self._release(decisions[0]["id"])
@@ -129,14 +163,15 @@ def _request(draw, id):
     )
 
 
-def run(rig, seed, decisions, faults, kinds=FAULTS, say=lambda line: None):
+def run(rig, seed, decisions, faults, kinds=FAULTS, say=lambda line: None, learns=False):
     """At least this many decisions, with the faults spread among them. Gives the broken promises."""
     draw = random.Random(seed)
     order = [kinds[number % len(kinds)] for number in range(faults)]
     draw.shuffle(order)
     # `scarce` runs out after about a third of the run, and `tight` after two thirds.
     limits = {"scarce": decisions * 2 // 3, "tight": decisions, "ample": 10**9}
-    allocator = rig.new_allocator(limits, decisions)
+    # A learning allocator's period must outlast the run, which goes on for as long as its faults take.
+    allocator = rig.new_allocator(limits, decisions * (20 if learns else 1), learns)
     callers = Callers(allocator, seed)
     with ThreadPoolExecutor(CALLERS) as threads:
         running = [threads.submit(callers.call_until_stopped, caller) for caller in range(CALLERS)]
@@ -161,4 +196,5 @@ def run(rig, seed, decisions, faults, kinds=FAULTS, say=lambda line: None):
     reasons = Counter(decision["reason"] for decision in callers.decisions.values())
     say(f"{len(callers.decisions)} decisions {dict(reasons)}, {len(callers.released)} releases.")
     say(f"{faults} faults {dict(Counter(order))}; {callers.repeats} retries found their decision made.")
-    return audit(allocator, limits, callers.requests, callers.decisions, callers.released)
+    broken = audit(allocator, limits, callers.requests, callers.decisions, callers.released)
+    return broken | (audit_learning(allocator, callers.policies) if learns else {})

@@ -23,3 +23,8 @@ def test_the_audit_notices_a_double_charge(rig):
 
 def test_no_fault_overspends_charges_twice_or_loses_an_acknowledged_charge(rig):
     assert run(rig, seed=1, decisions=5000, faults=len(FAULTS)) == {}
+
+
+def test_learning_resumes_after_its_worker_or_its_process_is_killed(rig):
+    kinds = ["kill_refit", "kill_refitting_worker"]
+    assert run(rig, seed=1, decisions=3000, faults=2, kinds=kinds, learns=True) == {}

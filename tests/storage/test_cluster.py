@@ -154,3 +154,9 @@ def test_a_cluster_that_returns_at_new_addresses_is_found_again_by_its_name(tmp_
             with Cluster(tmp_path / folder) as cluster:
                 name.port = cluster.nodes[0].port
                 wait_for(lambda: serves(service.http), seconds=30)
+
+
+def test_an_allocator_learns_on_a_cluster(cluster, http):
+    allocator = Allocator(http, cluster.name_on(cluster.nodes[1], "learner"))
+    allocator.create({"seats": 20}, mode="paced", learn=True).batch([seat(id) for id in range(30)])
+    assert (allocator.learning()["kept"], allocator.status()["policy"]["version"]) == (30, 1)

@@ -31,7 +31,7 @@ def http(redis, tmp_path_factory):
 def life_cycle(allocator):
     http, path = allocator.http, allocator.path
     return [
-        lambda: http.put(path, json={"horizon": 9, "resources": {"seats": 9}}),
+        lambda: http.put(path, json={"horizon": 9, "resources": {"seats": 9}, "learn": True}),
         lambda: allocator.post("train", {"samples": [request(option())]}),
         lambda: allocator.post("decide", seat("x")),
         lambda: allocator.post("settle", {"id": "x", "use": {"seats": 2}}),
@@ -40,6 +40,9 @@ def life_cycle(allocator):
         lambda: allocator.post("quotes", {"id": "q"}),
         lambda: allocator.post("purchases", {"id": "q", "use": {"seats": 1}}),
         lambda: http.patch(path, json={"resources": {"more": 1}}),
+        lambda: allocator.get("learning"),
+        lambda: allocator.get("samples"),
+        lambda: http.patch(path, json={"learn": False}),
         lambda: allocator.post("periods", {"period": 2}),
         lambda: allocator.post("train"),
         lambda: allocator.get("history"),
@@ -51,6 +54,10 @@ def life_cycle(allocator):
 def test_the_documented_acl_is_enough(http, redis):
     assert ok(http.get("/readyz"))["warnings"] == []
     assert all(call().is_success for call in life_cycle(Allocator(http)))
+    learner = Allocator(http).create({"seats": 9}, learn=True)
+    learner.batch([seat(id) for id in range(20)])
+    ok(learner.post("periods", {"period": 2}))
+    assert learner.learning()["history"][0]["policy"] == 1
     assert redis.client.acl_log() == []
 
 

@@ -36,7 +36,7 @@ def test_format_version_1_opens_and_answers_as_it_did(service, redis_server, nam
 
 def test_a_newer_format_is_refused_and_left_untouched(allocator, redis_server):
     allocator.create({"a": 5}).unpriced().decide(option(a=1), id="x")
-    redis_server.client.hset(keys_of(allocator.name).meta, "format", 2)
+    redis_server.client.hset(keys_of(allocator.name).meta, "format", 3)
     before = redis_server.dump(allocator.name)
     for reply in (
         allocator.post("decide", request(option(a=1))),

@@ -4,6 +4,8 @@ import json
 import uuid
 from decimal import Decimal
 
+from tests.support.waiting import wait_for
+
 
 def option(id="accept", value=1, **use):
     return {"id": id, "value": value, "use": use}
@@ -76,6 +78,10 @@ class Allocator:
 
     def ledger(self):
         return self.status()["ledger"]
+
+    def learning(self):
+        """Once no refit is due."""
+        return wait_for(lambda: not (state := ok(self.get("learning")))["refitting"] and state)
 
     def used(self, resource):
         return self.ledger()["resources"][resource]["used"]

@@ -9,11 +9,11 @@ def breaking_changes(old, new, place=""):
     if isinstance(old, dict) and isinstance(new, dict):
         return _of_objects(old, new, place)
     if isinstance(old, list) and isinstance(new, list):
+        if _is_input(place) and place.endswith("/required"):
+            return [f"{place} gained {item}" for item in new if item not in old]
         found = [
             f"{place} lost {item}" for item in old if all(breaking_changes(item, other) for other in new)
         ]
-        if _is_input(place) and place.endswith("/required"):
-            found += [f"{place} gained {item}" for item in new if item not in old]
         if place.endswith("/parameters"):
             known = {parameter["name"] for parameter in old}
             found += [f"{place} needs {p['name']}" for p in new if p["required"] and p["name"] not in known]

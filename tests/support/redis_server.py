@@ -72,7 +72,11 @@ class RedisServer:
 
     def dump(self, name):
         """Everything that is stored of an allocator, to compare before and after."""
-        read = {b"hash": self.client.hgetall, b"string": self.client.get}
+        read = {
+            b"hash": self.client.hgetall,
+            b"string": self.client.get,
+            b"zset": lambda key: self.client.zrange(key, 0, -1, withscores=True),
+        }
         return {key: read[self.client.type(key)](key) for key in self.keys_of(name)}
 
     def _answers(self):

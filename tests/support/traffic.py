@@ -1,12 +1,16 @@
 """Callers that do as the docs say: they give each request an id, and repeat it until it is answered."""
 
 import itertools
+import json
 import threading
 import uuid
 from concurrent.futures import ThreadPoolExecutor
 
 import httpx
+import numpy as np
 
+from api.formats.decoding import RequestDecoder
+from service.core.limits import Limits
 from tests.support.allocators import ok, option, refused, request
 from tests.support.waiting import wait_for
 
@@ -83,3 +87,22 @@ class Load:
         self._threads.shutdown()
         for call in self._running:
             call.result()
+
+
+def bids(seed, count, worth=1):
+    """Requests for one unit of `a`, with ids from 0."""
+    values = worth * np.random.default_rng(seed).lognormal(size=count)
+    return [request(option(value=value, a=1), id=id) for id, value in enumerate(values.tolist())]
+
+
+def as_requests(requests):
+    return RequestDecoder(Limits()).batch(json.dumps({"requests": requests}).encode())
+
+
+def feed(allocator, requests, size):
+    """Decides in batches, and waits for the refits between them."""
+    decisions = []
+    for first in range(0, len(requests), size):
+        decisions += allocator.batch(requests[first : first + size])
+        allocator.learning()
+    return decisions

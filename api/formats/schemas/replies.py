@@ -92,6 +92,7 @@ class TrainingReport(BaseModel):
     version: int
     samples: int
     p: float
+    horizon: int | None = Field(None, description="The one that it was trained for.")
     algorithm: Algorithm
     simulated_value: float
     seconds: float
@@ -141,7 +142,7 @@ class WindowReply(BaseModel):
 class AllocatorReply(BaseModel):
     name: str
     problem: Problem
-    horizon: int
+    horizon: int = Field(description="0 while neither the spec nor a training has set it.")
     resources: dict[str, ResourceLimits]
     mode: Mode
     algorithm: Algorithm
@@ -154,6 +155,7 @@ class AllocatorReply(BaseModel):
     seed: int
     window: WindowReply | None
     retention_seconds: float | None
+    learn: bool = False
     period: int
     policy: TrainingReport | None
     ledger: Ledger
@@ -164,6 +166,7 @@ class AllocatorSummary(BaseModel):
     name: str
     problem: Problem
     mode: Mode
+    learn: bool = False
     period: int
     policy_version: int | None
     requests: int

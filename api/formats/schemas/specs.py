@@ -73,7 +73,9 @@ class WindowBody(Body):
 
 
 class SpecBody(Body):
-    horizon: Count = Field(description="Expected requests in one period.")
+    horizon: Annotated[Count | None, WithJsonSchema(TypeAdapter(Count).json_schema())] = Field(
+        None, description="Expected requests in one period. By default a training sets it from the samples."
+    )
     resources: Resources = Field(description="Each resource's limits. A bare number is `max`.")
     problem: Problem = "allocation"
     mode: Mode = "independent"
@@ -93,16 +95,22 @@ class SpecBody(Body):
     retention_seconds: Seconds | None = Field(
         None, description="How long a decision can be replayed, settled or released."
     )
+    learn: bool = Field(False, description="Keep a bounded share of the live requests, and train on them.")
 
     def to_spec(self) -> Spec:
         resources = {name: Resource(**limits.stated()) for name, limits in self.resources.items()}
         window = self.window and Window(self.window.start, self.window.seconds)
-        stated: dict[str, Any] = dict(self) | {"resources": resources, "window": window}
+        stated: dict[str, Any] = dict(self) | {
+            "resources": resources,
+            "window": window,
+            "horizon": self.horizon or 0,
+        }
         return make_spec(**stated)
 
 
 class PatchBody(Body):
     horizon: Count | None = None
+    learn: bool | None = Field(None, description="Turning it off drops the kept requests.")
     resources: Resources = Field(
         default_factory=dict, description="New resources, or the limits to change. `null` lifts a limit."
     )

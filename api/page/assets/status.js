@@ -59,8 +59,10 @@ async function refresh() {
     if (name) {
       const path = `v1/allocators/${encodeURIComponent(name)}`;
       const [allocator, spend] = await Promise.all([read(path), read(`${path}/resources`)]);
+      const learning = allocator.learn ? await read(`${path}/learning`) : null;
       if (turn !== newest) return;
       showAllocator(name, allocator, spend);
+      showLearning(learning);
     }
     byId("error").hidden = true;
     byId("updated").textContent = `Updated ${new Date().toLocaleTimeString()}`;
@@ -110,7 +112,7 @@ function showAllocator(name, allocator, { progress, resources }) {
   byId("allocator").hidden = false;
   byId("name").textContent = name;
   const trained = policy ? `policy ${policy.version}, from ${number(policy.samples)} samples` : "not trained";
-  byId("facts").replaceChildren(...chips([problem, mode, algorithm, `period ${period}`, trained]));
+  byId("facts").replaceChildren(...chips([problem, allocator.learn ? `${mode}, learning` : mode, algorithm, `period ${period}`, trained]));
   byId("tiles").replaceChildren(
     ...tiles([
       ["Progress", percent(progress, 0)],
@@ -119,7 +121,10 @@ function showAllocator(name, allocator, { progress, resources }) {
       balancing ? ["Makespan", number(ledger.makespan)] : ["Value", number(ledger.value)],
     ]),
   );
-  const warnings = [...(policy?.warnings ?? ["There is no policy yet. Train the allocator before it decides."])];
+  const untrained = allocator.learn
+    ? "There is no policy yet. Until it has learned one, it takes requests as they come."
+    : "There is no policy yet. Train the allocator before it decides.";
+  const warnings = [...(policy?.warnings ?? [untrained])];
   warnings.unshift(...allocator.warnings);
   if (ledger.stopped) warnings.unshift("This period has stopped: every further request is refused.");
   byId("warnings").replaceChildren(...notices(warnings));

@@ -1,0 +1,1 @@
+"""Learning: from the samples and the kept live requests to a forecast, and a policy. See docs/learning.md."""
