@@ -1,5 +1,6 @@
 """Decisions under wrk, beside the baseline. Each round runs every case, so that drift hits all alike."""
 
+import time
 from collections import defaultdict
 from collections.abc import Iterator
 from statistics import median
@@ -8,6 +9,7 @@ from typing import NamedTuple
 from benchmarks.speed import traffic
 from benchmarks.speed.figures import Figure, ratios
 from benchmarks.speed.rig import Rig, Server, create, finish_load, start_load, train
+from storage.keys import keys_of
 
 HORIZON = 2_000_000
 # By allocator: its mode, resources and samples.
@@ -16,6 +18,8 @@ ALLOCATORS = {
     "paced": ("paced", 50, 10_000),
     "wide": ("independent", 10_000, 10_000),
     "deep": ("independent", 50, 1_000_000),
+    "independent-learn": ("independent", 50, 10_000),
+    "paced-learn": ("paced", 50, 10_000),
 }
 # By kind of call: its route, its decisions and how many connections send it.
 KINDS = {
@@ -39,13 +43,14 @@ class Result(NamedTuple):
     p99_ms: float
     redis_us: float = 0.0
     accepted_share: float = 0.0
+    learning_mb: float = 0.0
 
 
 def measure(rig: Rig, rounds: int, seconds: int) -> Iterator[Figure]:
     results: defaultdict[tuple[str, str], list[Result]] = defaultdict(list)
     with rig.service() as service, rig.baseline() as baseline:
         for name, (mode, resources, samples) in ALLOCATORS.items():
-            create(service, name, traffic.spec(resources, HORIZON, mode))
+            create(service, name, traffic.spec(resources, HORIZON, mode) | {"learn": name.endswith("-learn")})
             train(service, name, rig.samples(samples, resources, HORIZON))
         for round in range(rounds + 1):
             for name, kind in CASES:
@@ -78,10 +83,27 @@ def _run(rig: Rig, server: Server, name: str, kind: str, seconds: int) -> Result
     ledger = status["ledger"]
     if ledger["requests"] < load.calls * size:
         raise RuntimeError(f"{name} {kind}: the ledger has fewer decisions than were answered")
+    _wait_for_refits(server, path)
+    keys = keys_of(name)
+    learning_bytes = sum(rig.memory_bytes(key) for key in (keys.kept, keys.refit))
     for ahead in (1, 2):  # fresh budgets, and no records left for the next case to free
         server.http.post(f"{path}/periods", json={"period": status["period"] + ahead}).raise_for_status()
-    each = (1e6 * cpu_seconds / ledger["requests"], ledger["accepted"] / ledger["requests"])
+    _wait_for_refits(server, path)
+    each = (
+        1e6 * cpu_seconds / ledger["requests"],
+        ledger["accepted"] / ledger["requests"],
+        learning_bytes / 1e6,
+    )
     return Result(load.calls * size / load.seconds, load.median_ms, load.p99_ms, *each)
+
+
+def _wait_for_refits(server: Server, path: str) -> None:
+    """Or they would take a core from the next case."""
+    for _ in range(600):
+        if not server.http.get(f"{path}/learning").json()["refitting"]:
+            return
+        time.sleep(0.1)
+    raise RuntimeError(f"{path} has been refitting for a minute")
 
 
 def _figures(results: dict[tuple[str, str], list[Result]]) -> Iterator[Figure]:
@@ -112,6 +134,18 @@ def _figures(results: dict[tuple[str, str], list[Result]]) -> Iterator[Figure]:
     ):
         for kind in ("single", "batch"):
             yield compared(f"{what}: {kind}", "rate", (name, kind), ("independent", kind), "at least", target)
+    for mode in ("independent", "paced"):
+        for kind in ("single", "batch"):
+            learning = (f"{mode}-learn", kind)
+            yield compared(
+                f"`{mode}` with `learn` over without: {kind}", "rate", learning, (mode, kind), "at least", 0.8
+            )
+        memory = [result.learning_mb for result in results[learning]]
+        yield Figure(
+            f"`{mode}` with `learn`: Redis memory for it, MB",
+            memory,
+            note="kept requests and the refit's policy",
+        )
     for kind in ("single", "batch"):
         rounds = results["independent", kind]
         note = f"{median(result.accepted_share for result in rounds):.0%} accepted"

@@ -91,6 +91,10 @@ class Rig:
                 return
             time.sleep(0.1)
 
+    def memory_bytes(self, key: bytes) -> int:
+        usage: Any = self.redis.memory_usage(key, samples=0)
+        return int(usage or 0)
+
     def counter(self, *names: str) -> float:
         info: Any = self.redis.info()
         return float(sum(info[name] for name in names))

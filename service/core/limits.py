@@ -13,7 +13,7 @@ class Limits:
     samples: int = 5_000_000
     training_bytes: int = 2 * 2**30
     name_characters: int = 255
-    kept_bytes: int = 8 * 2**20
+    kept_bytes: int = 4 * 2**20
 
     @property
     def body_items(self) -> int:

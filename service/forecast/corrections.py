@@ -17,6 +17,8 @@ DOUBT = 2.0
 # Even a sure ratio may not last. Its log gets this much more deviation while the whole period is unseen.
 FLEETING_COUNT, FLEETING_SIZE = 0.15, 0.05
 FEWEST_REQUESTS = 5
+# A period has dozens of refits, so a ratio is sure only if its log is this many deviations from 0.
+SURE_DEVIATIONS = 3.0
 
 
 class Drift(NamedTuple):
@@ -34,6 +36,7 @@ class Correction(NamedTuple):
     traffic: float = 1.0
     value: float = 1.0
     use: float = 1.0
+    is_sure: bool = False  # some ratio is beyond all chance
 
     def of(self, traffic: Traffic) -> Traffic:
         requests = traffic.requests
@@ -53,6 +56,10 @@ class _Ratio(NamedTuple):
     @property
     def measured(self) -> float:
         return float(np.exp(self.log))
+
+    @property
+    def is_sure(self) -> bool:
+        return self.log**2 > SURE_DEVIATIONS**2 * self.variance
 
     def trusted(self, fleeting: float, unseen: float) -> float:
         doubt = DOUBT * (self.variance + unseen * fleeting**2)
@@ -81,7 +88,7 @@ def by_samples(spec: Spec, prior: Traffic, live: Traffic, first: float, now: flo
         # busy the samples were there.
         busy = min(past.count / ((now - first) * prior.count), 1.0)
         factor = 1 + busy * (count.trusted(FLEETING_COUNT, unseen) - 1)
-        correction = Correction(Drift(count.measured), factor)
+        correction = Correction(Drift(count.measured), factor, is_sure=count.is_sure)
 
     yardstick = _Yardstick(prior.requests, len(spec.resources))
 
@@ -97,7 +104,8 @@ def by_samples(spec: Spec, prior: Traffic, live: Traffic, first: float, now: flo
     rate = compare(yardstick.rates(live.requests), yardstick.rates(past.requests), False)
     value = use * (rate.trusted(FLEETING_SIZE, unseen) if rate else 1.0)
     measured = correction.measured._replace(value=rate and rate.measured * size.measured, use=size.measured)
-    return Correction(measured, correction.traffic, value, use)
+    is_sure = any(ratio and ratio.is_sure for ratio in (count, size, rate))
+    return Correction(measured, correction.traffic, value, use, is_sure)
 
 
 def by_horizon(horizon: int, live: Traffic, first: float, now: float) -> Correction:

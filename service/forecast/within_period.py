@@ -26,7 +26,7 @@ CAUTION = 2.0
 # How the samples change through a period is measured on this many parts of it. Live traffic differs from the
 # samples as a whole only beyond this many times the parts' own mean gap from the whole.
 PARTS, PARTS_APART = 8, 4.0
-# The first policy stays until a correction has this log ratio, or until the live share is this large and
+# The first policy stays until a sure correction has this log ratio, or until the live share is this large and
 # removes an error of this many times the chance in the traffic itself.
 LEAST_CORRECTION, LEAST_SHARE, LEAST_GAIN = 0.1, 0.3, 6.0
 
@@ -63,7 +63,7 @@ def forecast(spec: Spec, prior: Traffic | None, live: Traffic, since: float, sta
     repeated = _repeated(evidence.live, future.count, future.requests.progress)
     share, gain = _live_share(spec, corrected, evidence, repeated, start)
     parts = [live, future.times(1 - share), repeated.times(share)]
-    is_corrected = correction.distance(Correction()) >= LEAST_CORRECTION
+    is_corrected = correction.is_sure and correction.distance(Correction()) >= LEAST_CORRECTION
     is_news = is_corrected or (share >= LEAST_SHARE and gain >= LEAST_GAIN)
     return Forecast(Traffic.joined([part for part in parts if part.count]), share, correction, is_news)
 

@@ -32,6 +32,8 @@ from storage.learning import Lease, NewPolicy, State
 LEASE_SECONDS, RENEWAL_SECONDS = 6.0, 1.5
 # After a failure the pause doubles from the first to the longest.
 FIRST_PAUSE_SECONDS, LONGEST_PAUSE_SECONDS = 1.0, 300.0
+# A refit that falls due before the last has ended waits this many times as long as that one took.
+REST_FACTOR = 3.0
 MOST_FINDINGS = 64
 
 Ending = Literal["published", "unchanged", "failed"]
@@ -48,14 +50,18 @@ class Refitter:
         self._on_end = on_end
         self._waiting: dict[str, None] = {}  # in order of arrival, each allocator once
         self._running: dict[str, asyncio.Task[None]] = {}
+        self._resting: dict[str, asyncio.TimerHandle] = {}
 
     def wake(self, name: str) -> None:
         """Refit this allocator in its turn, if it is due then."""
-        self._waiting[name] = None
-        self._start_next()
+        if name not in self._resting:
+            self._waiting[name] = None
+            self._start_next()
 
     async def close(self) -> None:
         self._waiting.clear()
+        for rest in self._resting.values():
+            rest.cancel()
         for task in (running := list(self._running.values())):
             task.cancel()
         await asyncio.gather(*running, return_exceptions=True)
@@ -71,14 +77,31 @@ class Refitter:
         try:
             # Another worker has it, the allocator is gone, or Redis is. A later commit will wake it again.
             with suppress(Refused, StorageError):
-                allocator = await self._catalogue.fresh(name)
-                state = await learning.read(self._catalogue.redis, allocator.revision)
+                allocator, state = await self._read(name)
                 if can_start(allocator.spec, state.pulse):
+                    started = time.monotonic()
                     await self._refit_under_lease(allocator, state)
-                    self._waiting[name] = None  # traffic may have made the next one due meanwhile
+                    await self._rest_if_due_again(name, REST_FACTOR * (time.monotonic() - started))
         finally:
             del self._running[name]
             self._start_next()
+
+    async def _read(self, name: str) -> tuple[Allocator, State]:
+        async def read(allocator: Allocator) -> tuple[Allocator, State]:
+            return allocator, await learning.read(self._catalogue.redis, allocator.revision)
+
+        return await self._catalogue.retrying(name, read)
+
+    async def _rest_if_due_again(self, name: str, seconds: float) -> None:
+        """Or a busy allocator would refit without pause, and take the processor from its own decisions."""
+        allocator, state = await self._read(name)
+        if can_start(allocator.spec, state.pulse):
+            self._waiting.pop(name, None)
+            self._resting[name] = asyncio.get_running_loop().call_later(seconds, self._end_rest, name)
+
+    def _end_rest(self, name: str) -> None:
+        del self._resting[name]
+        self.wake(name)
 
     async def _refit_under_lease(self, allocator: Allocator, state: State) -> None:
         lease = Lease(self._catalogue.redis, allocator.revision, new_token(), state.refits)

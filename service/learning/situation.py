@@ -5,12 +5,13 @@ from service.allocators.catalogue import Allocator, Catalogue
 from service.core.traffic import Traffic
 from service.deciding.views import clock_progress, read_balances
 from service.forecast.refit import Situation, size_within_bounds
+from service.method.fixed_prices import untrained_policy
 from storage import learning
 from storage.learning import State
 
 
 async def read_situation(catalogue: Catalogue, allocator: Allocator, state: State) -> Situation:
-    policy = await catalogue.policy(allocator)
+    policy = await catalogue.policy(allocator) if allocator.serving else untrained_policy(allocator.spec)
     balances = await read_balances(catalogue.redis, allocator)
     return Situation(
         spec=allocator.spec,

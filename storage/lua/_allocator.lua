@@ -21,7 +21,7 @@ local function refuse(reason) error({err = 'ALLOTMENT ' .. reason}) end
 -- Redis checks the permissions of a whole command. This gives it two arguments, unless it needs another number.
 local ARGUMENTS = {
   TIME = 0, GET = 1, STRLEN = 1, HLEN = 1, HGETALL = 1, PERSIST = 1, GETRANGE = 3, SETRANGE = 3, HSET = 3,
-  ZCARD = 1, ZADD = 3, ZRANGE = 3,
+  ZCARD = 1, ZADD = 3, ZRANGE = 3, ZREMRANGEBYRANK = 3,
 }
 local function is_allowed(command, key)
   local is_known, allowed = pcall(redis.acl_check_cmd, command, unpack({key, key, key}, 1, ARGUMENTS[command] or 2))

@@ -9,6 +9,8 @@ local CANDIDATE = '<I4dI4'
 local DUE = '<ddd'
 local REQUESTS_BEFORE_REFIT = 16
 local TIGHT_MEMORY_SHARE = 0.9
+-- Asking Redis about its memory costs more than a decision, so it is asked once for each step of growth.
+local MEMORY_CHECK_BYTES = 16384
 
 local function is_memory_tight()
   local info = redis.pcall('INFO', 'memory')
@@ -58,6 +60,21 @@ local function pulse_of(allocator, learning, counters)
     learning.cutoff, learning.opened, learning.busy_until) .. learning.due
 end
 
+-- Drops up to `most` kept requests, from the highest rank down, or as few as it takes to fit the room.
+-- Returns the size of the rest, and the rank of the last one dropped.
+local function drop_highest(size_bytes, room_bytes, most)
+  local dropped = 0
+  for _, member in ipairs(redis.call('ZRANGE', KEPT, 0, most - 1, 'REV')) do
+    size_bytes = size_bytes - #member - KEPT_OVERHEAD_BYTES
+    dropped = dropped + 1
+    if size_bytes <= room_bytes then break end
+  end
+  if dropped == 0 then return 0, math.huge end -- the key was lost, and its size with it
+  local _, rank = unpack(redis.call('ZRANGE', KEPT, -dropped, -dropped, 'WITHSCORES'))
+  redis.call('ZREMRANGEBYRANK', KEPT, -dropped, -1)
+  return size_bytes, tonumber(rank)
+end
+
 -- Adds the candidates that were newly decided, then drops those of highest rank until the rest fit.
 local function keep(allocator, learning, candidates, place_of, room_bytes)
   local period, size_bytes = allocator.period, learning.kept_bytes
@@ -77,16 +94,15 @@ local function keep(allocator, learning, candidates, place_of, room_bytes)
   if count == 0 then return end
 
   -- When Redis is nearly full, new requests only replace old ones, and the memory is left to decisions.
-  if learning.kept_bytes < room_bytes and is_memory_tight() then room_bytes = learning.kept_bytes end
+  local steps_before = math.floor(learning.kept_bytes / MEMORY_CHECK_BYTES)
+  local steps_after = math.floor(math.min(size_bytes, room_bytes - 1) / MEMORY_CHECK_BYTES)
+  if steps_after > steps_before and is_memory_tight() then room_bytes = learning.kept_bytes end
+  will_call('ZRANGE', 'ZREMRANGEBYRANK')
   redis.call('ZADD', KEPT, unpack(members))
   while size_bytes > room_bytes do
-    local member, rank = unpack(redis.call('ZPOPMAX', KEPT))
-    if member then
-      size_bytes = size_bytes - #member - KEPT_OVERHEAD_BYTES
-      learning.cutoff = math.min(learning.cutoff, rank + period)
-    else
-      size_bytes = 0 -- the key was lost, and its size with it
-    end
+    local lowest_dropped
+    size_bytes, lowest_dropped = drop_highest(size_bytes, room_bytes, count / 2)
+    learning.cutoff = math.min(learning.cutoff, lowest_dropped + period)
   end
   redis.call('HSET', META, 'kept_bytes', size_bytes, 'cutoff', encode('<d', learning.cutoff),
     'cutoff_period', digits(period))

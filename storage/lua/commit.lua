@@ -134,7 +134,5 @@ if not allocator.learns then return {period, decisions} end
 
 -- The decisions stand by now, so nothing that goes wrong with keeping may fail them.
 local learning = open_learning(allocator)
-if #candidates > 0 and is_allowed('ZPOPMAX', KEPT) then
-  pcall(keep, allocator, learning, candidates, place_of, room_bytes)
-end
+if #candidates > 0 then pcall(keep, allocator, learning, candidates, place_of, room_bytes) end
 return {period, decisions, pulse_of(allocator, learning, counters)}

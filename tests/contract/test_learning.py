@@ -232,11 +232,11 @@ def test_a_nearly_full_redis_stops_the_keeping_and_not_the_decisions(tmp_path):
     with RedisServer(tmp_path / "redis") as redis, Service(tmp_path, redis.url) as service:
         allocator = Allocator(service.http).create({"a": 10**6}, horizon=10**5, learn=True)
         feed(allocator, bids(0, 500), 500)
-        redis.client.set("ballast", bytes(20_000_000))
+        redis.client.setrange("ballast", 20_000_000, "x")
         before = allocator.learning()["kept_bytes"]
         with redis.configured({"maxmemory": int(1.08 * redis.client.info("memory")["used_memory"])}):
             assert {each["reason"] for each in feed(allocator, bids(1, 4000)[500:], 500)} == {"chosen"}
-        assert 0 < allocator.learning()["kept_bytes"] <= before
+        assert 0 < allocator.learning()["kept_bytes"] <= before + 16_384
 
 
 def test_many_learning_allocators_share_two_processes(tmp_path, redis_server, new_allocator):

@@ -11,6 +11,7 @@ import pytest
 from allotment.cli import main
 from tests.support.allocators import option, request
 from tests.support.service import Service, clean_environment
+from tests.support.traffic import bids, feed
 
 ROWS = [["request", "value", "fri", "sat"], ["a", 300.5, 1, 1], ["b", 120, 1, 0], ["c", 90, 0, 1]]
 CSV = "".join(",".join(map(str, row)) + "\n" for row in ROWS)
@@ -188,3 +189,14 @@ def test_the_key_comes_from_the_environment(run, redis_server, tmp_path, monkeyp
         assert "ALLOTMENT_KEY" in run("status", "--url", keyed.url, code=1).err
         monkeypatch.setenv("ALLOTMENT_KEY", key)
         assert "allocators" in json.loads(run("status", "--url", keyed.url, "--json").out)
+
+
+def test_a_learning_allocator_is_created_by_a_flag_and_shows_its_refits(run, allocator):
+    made = run("create", allocator.name, "--horizon", "1000", "--max", "a=100", "--mode", "paced", "--learn")
+    assert "Next: allotment decide" in made.out
+    allocator.train(bids(0, 1000))
+    feed(allocator, bids(1, 200, worth=4), 100)
+    latest = allocator.learning()["history"][-1]
+    printed = run("status", allocator.name).out
+    assert "200 requests kept, 2 refits" in printed
+    assert f"{latest['drift']['value']:.2f}x" in printed.splitlines()[-1]

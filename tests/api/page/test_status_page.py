@@ -4,6 +4,7 @@ from playwright.sync_api import expect
 from tests.support.allocators import Allocator, option, refused, request
 from tests.support.browser import MARKUP, chromium, visit
 from tests.support.service import Service
+from tests.support.traffic import bids, feed
 
 
 @pytest.fixture(scope="module")
@@ -88,3 +89,13 @@ def test_the_page_allows_only_its_own_scripts_and_its_assets_can_be_kept(service
         == 304
     )
     refused(service.http.get("/page/__init__.py"), 404)
+
+
+def test_it_shows_live_traffic_against_the_forecast_and_each_refit(browser, service, allocator):
+    allocator.create({"a": 100}, horizon=1000, mode="paced", learn=True).train(bids(0, 1000))
+    feed(allocator, bids(1, 300, worth=4), 100)
+    history = allocator.learning()["history"]
+    with visit(browser, f"{service.url}/#{allocator.name}", service.url) as page:
+        expect(page.locator("#refits td:last-child")).to_have_text(["4", "3", "2"])
+        expect(page.locator("#learning-note")).to_contain_text("Requests kept: 300.")
+        assert page.evaluate("byId('drift').data[1].y") == [each["drift"]["value"] for each in history]

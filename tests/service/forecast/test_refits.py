@@ -49,7 +49,7 @@ def test_each_kind_of_drift_is_measured_and_followed(change):
     expected = (len(live) / 2000, change.get("worth", 1), change.get("size", 1))
     correction = by_samples(PACED, prior, seen.between(0, 0.5), 0, 0.5)
     assert correction.measured == pytest.approx(expected, rel=0.15)
-    assert [factor == 1 for factor in correction[1:]] == [ratio == 1 for ratio in expected]
+    assert [abs(factor - 1) < 0.03 for factor in correction[1:4]] == [ratio == 1 for ratio in expected]
     assert earned(Learner(PACED, prior.requests), live) > 0.96 * optimum(PACED, live)
 
 
