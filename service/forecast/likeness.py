@@ -12,7 +12,7 @@ from service.core.traffic import Traffic
 from service.solvers.smoothing import appeal, typical_value
 
 # A squared distance counts only for what exceeds chance by this many of its own standard deviations.
-SIGNIFICANCE = 2.0
+SIGNIFICANCE = 3.0
 # A profile's own variance is blended with that of all, as if it had this many requests more.
 POOLED = 30.0
 # Even requests that are all alike are given this variance, as a share of their squared use.

@@ -41,9 +41,9 @@ def test_misleading_samples_are_corrected_within_the_period(allocator, replica):
     assert 'allotment_refits_total{ending="published"} 0.0' not in replica.http.get("/metrics").text
 
 
-def test_good_samples_keep_their_policy(allocator):
+def test_a_refit_that_finds_no_news_keeps_the_policy(allocator):
     allocator.create({"a": 300}, horizon=3000, mode="paced", learn=True).train(bids(0, 9000))
-    feed(allocator, bids(1, 1000), 200)
+    feed(allocator, bids(0, 1000), 200)
     assert allocator.learning()["refits"] == 5
     assert allocator.status()["policy"]["version"] == 1
 

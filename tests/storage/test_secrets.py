@@ -48,7 +48,9 @@ def use(url):
     async def steps():
         redis, sockets = Connection(url, timeout_seconds=30), open_sockets()
         try:
-            await allocators.create(redis, "made", b"{}", [1], allocators.Clock(None, None, None))
+            await allocators.create(
+                redis, "made", b"{}", [1], allocators.Clock(None, None, None), learns=False, has_horizon=True
+            )
             return await allocators.names(redis), await durability.warnings(redis)
         finally:
             await redis.close()

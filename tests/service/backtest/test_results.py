@@ -24,7 +24,14 @@ PRICED = ["greedy", "sample_lp", "mirror_descent", "plan_tracking"]
 def test_every_mode_and_rival_is_reported_and_none_beats_the_optimum(problem, rivals):
     found = backtest(*problem_of(problem, 100))
     assert BacktestReply.model_validate_json(json.dumps(found, allow_nan=False)).model_dump() == found
-    assert {*found["results"], *found["skipped"]} == {"strict", "independent", "paced", *rivals}
+    assert {*found["results"], *found["skipped"]} == {
+        "strict",
+        "independent",
+        "paced",
+        "learning",
+        "cold",
+        *rivals,
+    }
     assert (found["optimum_kind"], found["infeasible"]) == ("exact", False)
     for name, result in found["results"].items():
         assert (result["tuned_step"] is not None) == (name in (*PRICED[2:], "exponential_weights"))

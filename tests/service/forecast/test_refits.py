@@ -59,6 +59,13 @@ def test_samples_that_know_the_evening_are_not_traded_for_the_morning():
     assert with_samples > 0.98 * optimum(PACED, live) > 1.1 * without
 
 
+def test_with_good_samples_learning_costs_next_to_nothing():
+    samples, days = day(0, 6000), [day(seed, 2000) for seed in range(1, 5)]
+    fixed = trained_on(PACED, samples)
+    learned = sum(earned(Learner(PACED, batch_of(samples, PACED)), live) for live in days)
+    assert learned > 0.997 * sum(period(PACED, fixed, live).value for live in days)
+
+
 def test_a_change_in_the_middle_of_a_period_is_followed():
     live = day(1, 600, last=0.3) + day(2, 1400, worth=0.4, first=0.3)
     fixed = period(PACED, trained_on(PACED, day(0, 2000)), live).value
