@@ -23,8 +23,8 @@ from service.core.errors import AllotmentError, Invalid, TooLarge
 from service.core.request import Request, check_requests
 from service.core.spec import Spec
 from service.core.threads import in_thread_if
+from service.deciding.calls import GROUP_REQUESTS
 from service.deciding.decisions import Decision, Slot
-from service.deciding.queue import GROUP_REQUESTS
 from service.jobs.scratch import mend_temporary_folder
 
 MEDIA_TYPE = "application/x-ndjson"

@@ -9,6 +9,7 @@ from service import pacing
 from service.black_boxes import black_box
 from service.core.arrays import Arrays, Floats
 from service.core.batch import NO_T, Batch
+from service.core.request import stated_progress
 from service.core.spec import Spec
 from service.core.traffic import Traffic
 from service.forecast import corrections, kept, within_period
@@ -107,17 +108,14 @@ def _mid_period(
     situation: Situation, prior: Traffic | None, live: list[Kept], rng: np.random.Generator
 ) -> Refit:
     spec, requests = situation.spec, situation.requests
-    by_count = requests / spec.horizon if spec.horizon else 0.0
+    now = requests / (spec.horizon or np.inf) if situation.clock is None else situation.clock
     if not live:
-        now = by_count if situation.clock is None else situation.clock
         return Refit(Finding(min(now, 1.0)), next_due(now, requests))
     missed = _requests_missed(situation, situation.period)
     seen = kept.as_traffic(live, spec, requests - missed, spec.horizon)
     since = _watched_from(situation, situation.period, seen)
-    now = float(np.median(seen.requests.progress[-LATEST_REQUESTS:]))
-    latest = live[-1].request
-    if latest.progress is None and latest.t is None:
-        now = by_count if situation.clock is None else situation.clock
+    if stated_progress(live[-1].request, spec.horizon) is not None:
+        now = float(np.median(seen.requests.progress[-LATEST_REQUESTS:]))
     due = next_due(now, requests)
     if not since < now < 1:
         return Refit(Finding(min(now, 1.0)), due)

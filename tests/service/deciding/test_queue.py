@@ -1,0 +1,35 @@
+import asyncio
+
+from service.allocators.catalogue import Catalogue
+from service.deciding import decide
+from service.deciding.keeping import Keeping
+from service.deciding.queue import Decider
+from storage.connection import Connection
+from tests.support.traffic import as_requests, seat
+
+
+def test_a_fault_that_one_call_provokes_fails_no_other_in_its_group(allocator, redis_server, monkeypatch):
+    allocator.create({"seats": 9}, mode="paced").unpriced()
+    flatten, group_sizes = decide.flatten, []
+
+    def faulty(requests, spec):
+        group_sizes.append(len(requests))
+        if any(request.id == "poison" for request in requests):
+            raise ZeroDivisionError
+        return flatten(requests, spec)
+
+    async def decide_at_once():
+        redis = Connection(redis_server.url)
+        decider = Decider(Catalogue(redis, 2**20), 100, Keeping(0, lambda name: None))
+        calls = [
+            decider.decide(allocator.name, as_requests([seat(id)]), 1) for id in ("a", "b", "poison", "c")
+        ]
+        try:
+            return await asyncio.gather(*calls, return_exceptions=True)
+        finally:
+            await redis.close()
+
+    monkeypatch.setattr(decide, "flatten", faulty)
+    (a,), (b,), poison, (c,) = asyncio.run(decide_at_once())
+    assert (a.reason, b.reason, c.reason, type(poison)) == ("chosen", "chosen", "chosen", ZeroDivisionError)
+    assert (max(group_sizes), allocator.used("seats")) == (3, 3)
