@@ -13,6 +13,9 @@ from service.core.errors import Invalid
 from service.core.request import Sample
 from service.core.spec import Spec
 
+# At each end, this many timestamps may lie further from the rest than those span, and then mark no end.
+_MOST_STRAYS, _FEWEST_TIMES_TO_JUDGE = 2, 20
+
 
 @dataclass(frozen=True)
 class Samples:
@@ -59,8 +62,18 @@ def horizon_of(samples: Batch) -> int:
 
 
 def _progress_by_time(times: Floats) -> Floats:
-    known = times[~np.isnan(times)]
-    if not len(known) or known.min() == known.max():
+    known = _without_strays(np.sort(times[~np.isnan(times)]))
+    if not len(known) or known[0] == known[-1]:
         return np.full(len(times), np.nan)
-    progress: Floats = (times - known.min()) / (known.max() - known.min())
+    progress: Floats = (times.clip(known[0], known[-1]) - known[0]) / (known[-1] - known[0])
     return progress
+
+
+def _without_strays(times: Floats) -> Floats:
+    """A mistyped year would squeeze all the others into one moment. The times must be in order."""
+    if len(times) < _FEWEST_TIMES_TO_JUDGE:
+        return times
+    first, last = times[_MOST_STRAYS], times[-1 - _MOST_STRAYS]
+    span = last - first
+    kept: Floats = times[(first - span <= times) & (times <= last + span)] if span else times
+    return kept

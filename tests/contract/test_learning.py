@@ -252,3 +252,22 @@ def test_many_learning_allocators_share_two_processes(tmp_path, redis_server, ne
 
         wait_for(all_refitted)
     assert 1 <= max(running) <= 2
+
+
+def test_periods_that_roll_over_by_the_clock_are_learned_from_too(allocator):
+    allocator.create(
+        {"a": 5}, None, learn=True, window={"start": datetime.now(UTC).isoformat(), "seconds": 0.5}
+    )
+
+    def is_served_by_a_learned_policy():
+        return allocator.batch([request(option(a=1))] * 10)[0]["policy"]
+
+    wait_for(is_served_by_a_learned_policy)
+    assert allocator.status()["horizon"] >= 10
+
+
+def test_kept_amounts_keep_every_digit(allocator):
+    sent = '{"options":[{"id":"x","value":1.0,"use":{"a":123456789.000000001}}]'
+    ok(allocator.create({"a": {}}, learn=True).post("decide", content=sent + "}"))
+    assert allocator.get("samples").text == sent + ',"progress":0.0}\n'
+    assert next_period(allocator)["history"][0]["policy"] == 1

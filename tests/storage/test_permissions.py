@@ -9,6 +9,7 @@ from tests.support.allocators import Allocator, ok, option, request
 from tests.support.paths import ROOT
 from tests.support.redis_server import RedisServer
 from tests.support.service import Service
+from tests.support.topologies import Cluster
 from tests.support.traffic import seat, unavailable
 
 (ACL,) = re.findall(r"^ACL SETUSER .*", (ROOT / "docs/operations.md").read_text(), re.MULTILINE)
@@ -79,3 +80,12 @@ def test_a_denied_command_is_named_and_stops_no_step_halfway(http, redis, comman
             # Some calls read after their one step, which is then whole.
             assert now in (stored, redis.dump(allocator.name)) or reply.request.url.path.endswith("train")
             assert all(now[key] == stored[key] for key in stored if key.endswith(b":policy"))
+
+
+def test_the_documented_acl_is_enough_on_a_cluster(tmp_path):
+    with Cluster(tmp_path) as cluster:
+        for node in cluster.nodes:
+            node.client.execute_command(*ACL.split())
+        with Service(tmp_path, cluster.url.replace("://", "://allotment:PASSWORD@")) as service:
+            assert ok(service.http.get("/readyz"))["warnings"] == []
+            assert all(call().is_success for call in life_cycle(Allocator(service.http)))

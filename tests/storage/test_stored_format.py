@@ -8,6 +8,7 @@ from storage.keys import keys_of
 from tests.support.allocators import Allocator, ok, option, refused, request
 from tests.support.paths import ROOT
 from tests.support.stored_format import restore
+from tests.support.traffic import feed
 
 VERSION_1 = json.loads((ROOT / "tests/fixtures/format-1.json").read_text())
 
@@ -77,3 +78,18 @@ def test_a_policy_takes_space_in_proportion_to_its_samples_not_to_its_resources_
         return sum(map(len, redis_server.client.hvals(keys_of(allocator.name).policy)))
 
     assert (stored_bytes(8000, 500) - stored_bytes(4000, 500)) / 4000 < 100
+
+
+@pytest.mark.parametrize("name", ["paced", "paced-covering", "paced-balancing", "independent"])
+def test_an_allocator_of_format_1_learns_and_only_then_takes_format_2(service, redis_server, name):
+    allocator = Allocator(service.http, name)
+    restore(redis_server.client, VERSION_1[name]["keys"])
+    allocator.patch(horizon=1000)
+    assert redis_server.client.hget(keys_of(name).meta, "format") == b"1"
+    allocator.patch(learn=True)
+    assert redis_server.client.hget(keys_of(name).meta, "format") == b"2"
+    feed(allocator, [request(option(value=9 + k % 7, a=3)) for k in range(200)], 100)
+    ok(allocator.post("periods", {"period": 3}))
+    assert allocator.learning()["history"][-1]["policy"] == allocator.decide(option())["policy"] > 1
+    assert ok(allocator.post("train"))["samples"] == 40
+    assert service.http.delete(allocator.path).status_code == 204

@@ -8,6 +8,8 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
+from service.core.request import Request, Sample
+from service.core.samples import gather_samples
 from service.core.view import LedgerView
 from service.method.outliers import temper
 from service.method.policy import Policy
@@ -18,7 +20,12 @@ LIMITS = {"allocation": 60, "packing_covering": {"min": 150, "max": 400}, "load_
 magnitudes = st.sampled_from([0.0, 5e-324, 1e-170, 1e-35, 1e-9, 0.5, 1.0, 12.0, 59.0, 399.0, 1e6, 1e15])
 values = magnitudes | st.sampled_from([-1e308, -1e9, -1.0, 1e21, 1e308]) | st.floats(-1e3, 1e4)
 uses = st.dictionaries(st.sampled_from("ab"), magnitudes | st.floats(0, 500))
-odd_samples = st.lists(st.tuples(values, uses), max_size=3)
+odd_samples = st.builds(
+    lambda options, t, progress: Request(offer(*options).options, None, t, progress),
+    st.lists(st.tuples(values, uses), max_size=3),
+    st.none() | st.integers(0, 2**53 - 1),
+    st.none() | st.floats(0, 1),
+)
 
 
 def healthy(problem, seed, count):
@@ -48,11 +55,11 @@ def test_one_arbitrary_sample_does_little_harm(problem, mode):
         return merit(spec, trained_on(spec, healthy(problem, 0, count)))
 
     @given(odd_samples, st.sampled_from([100, 600]))
-    @example([(1e4, {"a": 59.0, "b": 59.0})], 100)
-    @example([(1.0, {"a": 399.0})], 100)
+    @example(offer((1e4, {"a": 59.0, "b": 59.0})), 100)
+    @example(offer((1.0, {"a": 399.0})), 100)
     @settings(max_examples=25)
-    def check(options, count):
-        trained = trained_on(spec, [*healthy(problem, 0, count), offer(*options)])
+    def check(odd, count):
+        trained = trained_on(spec, [*healthy(problem, 0, count), odd])
         json.dumps(trained.report, allow_nan=False)
         policy = Policy(spec, trained.arrays)
         live = batch_of(healthy(problem, 2, 5), spec)
@@ -76,3 +83,11 @@ def test_strict_mode_takes_its_samples_as_they_are():
     spec = spec_of(100, {"a": 10}, algorithm="resolve")
     simulation = trained_on(spec, [offer((1, {"a": 1.0}))] * 9 + [offer((1e9, {"a": 50.0}))]).simulation
     assert simulation.tempered.batch is simulation.shuffled
+
+
+@pytest.mark.parametrize("stray", [0.0, 4e9, 1e300])
+def test_one_stray_timestamp_does_not_move_the_others(stray):
+    times = [1.9e9 + 60 * minute for minute in range(101)]
+    samples = [Sample([], time=time) for time in (*times, stray)]
+    progress = gather_samples([samples], spec_of(100, {})).batch.progress
+    assert progress.tolist() == [minute / 100 for minute in range(101)] + [1.0 if stray else 0.0]
