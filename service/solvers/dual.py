@@ -201,12 +201,22 @@ def _minimise(
 
     if not len(start):
         return start
-    result = minimize(
-        objective,
-        np.clip(start, least, most),
-        jac=True,
-        method="L-BFGS-B",
-        bounds=Bounds(least, most),
-        options={"gtol": TOLERANCE, "ftol": 1e-14, "maxiter": steps, "maxfun": 2 * steps, "maxcor": 6},
-    )
+    best = (np.inf, np.clip(start, least, most))
+
+    def watched(point: Floats) -> tuple[float, Floats]:
+        nonlocal best
+        if not np.isfinite(point).all():
+            raise FloatingPointError
+        height, slope = objective(point)
+        if height < best[0]:
+            best = (height, point.copy())
+        return height, slope
+
+    options: Any = {"gtol": TOLERANCE, "ftol": 1e-14, "maxiter": steps, "maxfun": 2 * steps, "maxcor": 6}
+    try:
+        result = minimize(
+            watched, best[1], jac=True, method="L-BFGS-B", bounds=Bounds(least, most), options=options
+        )
+    except FloatingPointError:  # where amounts span twenty orders of magnitude, L-BFGS-B can step to NaN
+        return best[1]
     return np.asarray(result.x, np.float64)
