@@ -17,7 +17,7 @@ class Keeping(NamedTuple):
     on_due: Callable[[str], None]
 
     def candidates(self, allocator: Allocator, requests: Sequence[Request]) -> bytes:
-        """By the cutoff that this worker last heard of. It only falls within a period, so none is missed."""
+        """By the cutoff that this worker last heard of. Within a period it only falls, so that is enough."""
         pulse = allocator.pulse
         cutoff = pulse.cutoff if pulse and pulse.period == allocator.period else 0.0
         chosen = kept.candidates(requests, allocator.spec.seed, cutoff, self.room_bytes)

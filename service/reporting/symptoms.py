@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from service.core.arrays import Floats
 from service.core.spec import Spec
 from service.deciding.views import clock_progress, present_progress
 from service.method.policy import Policy
@@ -32,6 +33,17 @@ class Period:
     @property
     def progress(self) -> float:
         return min(present_progress(self.balances, self.spec), 1.0)
+
+    @property
+    def yardstick(self) -> Floats:
+        """What a unit of each resource counts for when they are added up."""
+        if self.spec.problem == "load_balancing":
+            # By their weights, since the same jobs make more load on slower machines.
+            weights = self.policy.histories.posted_prices(self.policy.pairing.samples - 1)
+            return np.ones(len(self.spec.resources)) if weights is None else weights
+        limit = np.where(np.isfinite(self.spec.upper), self.spec.upper, self.spec.lower)
+        shares: Floats = np.divide(1, limit, out=np.zeros(len(limit)), where=limit > 0)
+        return shares
 
     @property
     def is_idle(self) -> bool:
@@ -87,12 +99,8 @@ def _sparse_so_far(period: Period) -> str | None:
 
 def _off_plan(period: Period) -> str | None:
     spec, progress = period.spec, period.progress
-    limit = np.where(np.isfinite(spec.upper), spec.upper, spec.lower)
-    if spec.problem == "load_balancing":
-        limit = np.ones(len(limit))
-    counted = limit > 0
-    planned = float((period.policy.planned_use(progress)[counted] / limit[counted]).sum())
-    used = float((period.balances.approximate()[counted] / limit[counted]).sum())
+    planned = float(period.policy.planned_use(progress) @ period.yardstick)
+    used = float(period.balances.approximate() @ period.yardstick)
     accepted = period.policy.planned_requests(progress).accepted * spec.horizon
     if period.balances.counters.requests < FEWEST_REQUESTS or not (planned > 0 and accepted > 0):
         return None

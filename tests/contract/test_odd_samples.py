@@ -126,3 +126,18 @@ def test_the_status_says_when_spend_shows_that_the_samples_no_longer_fit(allocat
 def test_a_retention_that_the_window_cuts_short_is_warned_of(allocator, retention, warned):
     allocator.create({}, window={"start": "2020-01-01T00:00:00Z", "seconds": 60}, retention_seconds=retention)
     assert ["retention_seconds" in each for each in allocator.status()["warnings"]] == [True] * warned
+
+
+@pytest.mark.parametrize(("scale", "warned"), [(1, False), (3, True)])
+def test_machines_of_unequal_speed_are_off_plan_only_if_the_jobs_have_changed(allocator, scale, warned):
+    def jobs(seed, count, scale):
+        times = np.sort(scale * np.random.default_rng(seed).uniform(1, 1000, (count, 32)))
+        return [
+            request(*[option(j, 0, **{f"m{j}": time}) for j, time in enumerate(row)])
+            for row in times.tolist()
+        ]
+
+    allocator.create({f"m{j}": {} for j in range(32)}, horizon=1000, mode="paced", problem="load_balancing")
+    allocator.train(jobs(0, 250, 1))
+    allocator.batch([job | {"id": id} for id, job in enumerate(jobs(1, 600, scale))])
+    assert ["no longer fit" in each for each in allocator.status()["warnings"]] == [True] * warned
