@@ -24,6 +24,8 @@ CUSHION, LARGEST_CUSHION = 1.5, 30.0
 # A subsidy this many units deeper than the plan's insures against only this share of the deviation.
 # Otherwise a remote chance of missing a `min` would cost much value.
 HEDGED_UNITS, DEEP_CAUTION = 1.0, 0.5
+# Demand for a bundle also varies with its other resources' prices, which are held still here.
+BUNDLE_VARIANCE = 1.5
 _BLOCK_CELLS = 100_000
 
 
@@ -100,16 +102,19 @@ def _demand(
     """Use and its variance, by resource, stage, and the number of price levels at which it is wanted."""
     demand, variance = np.zeros((2, len(unit), plan.stages, levels + 1))
     for first, part in chunks(traffic.requests):
+        sharers = _sharers(part, plan)
         for steps in _steps(spec, part, plan, rng):
+            rise = steps.rise / sharers[steps.request]
             reach = 1e4 * unit[steps.resource]
-            z = np.arcsinh(np.clip(steps.rise, -reach, reach) / unit[steps.resource] / FINEST)
+            z = np.arcsinh(np.clip(rise, -reach, reach) / unit[steps.resource] / FINEST)
             level = np.clip(np.rint((z / REACH + 1) * levels / 2), 0, levels).astype(np.int64)
             stage = stage_of(part.progress, plan.stages)[steps.request]
             cell = (steps.resource * plan.stages + stage) * (levels + 1) + level
             weight = traffic.weight[first + steps.request]
             np.add.at(demand.ravel(), cell, weight * (steps.after - steps.before))
             # Chance in the traffic, and chance in the samples.
-            np.add.at(variance.ravel(), cell, (weight + weight**2) * (steps.after**2 - steps.before**2))
+            chance = (weight + weight**2) * np.where(sharers[steps.request] > 1, BUNDLE_VARIANCE, 1.0)
+            np.add.at(variance.ravel(), cell, chance * (steps.after**2 - steps.before**2))
     return demand, variance
 
 
@@ -128,11 +133,14 @@ def _steps(spec: Spec, part: Batch, plan: Plan, rng: np.random.Generator) -> lis
         found.append(Steps(*(field[closed[steps.resource]] for field in steps)))
         score[too_large(part, closed[part.resource])] = -np.inf
     found.append(demand_steps(part, score, refusal))
+    return found
 
-    # Resources that are used together run short together, so they share a request's surplus.
-    priced = np.bincount(part.option_of_use[(price > 0) & (part.amount > 0)], minlength=len(score))
-    sharers = highest(part, priced.astype(np.float64), 1.0)
-    return [steps._replace(rise=steps.rise / sharers[steps.request]) for steps in found]
+
+def _sharers(part: Batch, plan: Plan) -> Floats:
+    """By request. Resources that are used together run short together, so they share its surplus."""
+    is_priced = (plan.price[part.resource] > 0) & (part.amount > 0)
+    priced = np.bincount(part.option_of_use[is_priced], minlength=len(part.value))
+    return highest(part, priced.astype(np.float64), 1.0)
 
 
 def _above_each_level(counted: Floats) -> Floats:
