@@ -9,8 +9,8 @@ const objective = balancing ? "Makespan" : "Value";
 const meanNote = data.periods > 1 ? `, mean of ${data.periods} periods` : "";
 const TINTS = {
   paced: colour("green"),
-  learning: "#0f7b6c",
-  cold: "#7fb069",
+  learning: "#14b8a6",
+  cold: "#9bbf30",
   independent: colour("blue"),
   strict: "#9061c2",
   greedy: colour("red"),
