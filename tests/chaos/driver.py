@@ -29,6 +29,9 @@ SABOTAGE = ["restore_old_snapshot", "forget_a_record_and_drop_its_reply"]
 CALLERS = 8
 BATCH_SIZES = (1, 1, 1, 1, 5, 20, 50)
 RELEASED_SHARE = 0.2  # of the calls
+# Paced prices would keep the budgets from running out. So this share of the requests says that the period is
+# ending, when all that is left is free.
+LATE_SHARE = 0.1
 TIMEOUT_SECONDS = 2
 ID_PREFIX = "chaos-"
 
@@ -160,6 +163,7 @@ def _request(draw, id):
         option("one", 2, tight=draw.randint(1, 3), ample=1),
         *([option("spare", 1, ample=draw.randint(1, 9))] if draw.random() < 0.5 else []),
         id=id,
+        **({"progress": 1} if draw.random() < LATE_SHARE else {}),
     )
 
 
@@ -169,7 +173,8 @@ def run(rig, seed, decisions, faults, kinds=FAULTS, say=lambda line: None, learn
     order = [kinds[number % len(kinds)] for number in range(faults)]
     draw.shuffle(order)
     # `scarce` runs out after about a third of the run, and `tight` after two thirds.
-    limits = {"scarce": decisions * 2 // 3, "tight": decisions, "ample": 10**9}
+    takers = int(decisions * (LATE_SHARE if learns else 1))
+    limits = {"scarce": takers * 2 // 3, "tight": takers, "ample": 10**9}
     # A learning allocator's period must outlast the run, which goes on for as long as its faults take.
     allocator = rig.new_allocator(limits, decisions * (20 if learns else 1), learns)
     callers = Callers(allocator, seed)
