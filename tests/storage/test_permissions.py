@@ -59,7 +59,8 @@ def test_the_documented_acl_is_enough(http, redis):
     learner.batch([seat(id) for id in range(20)])
     ok(learner.post("periods", {"period": 2}))
     assert learner.learning()["history"][0]["policy"] == 1
-    assert redis.client.acl_log() == []
+    # redis-py offers its version as it connects, and does not mind a refusal.
+    assert {entry["object"] for entry in redis.client.acl_log()} <= {"client|setinfo"}
 
 
 @pytest.mark.parametrize("command", needed_commands())
