@@ -109,10 +109,17 @@ class Batch:
 
     def as_charged(self) -> "Batch":
         """With amounts rounded as the ledger rounds them, and values too small to compute with taken as 0."""
-        amount = np.maximum(np.rint(self.amount * BILLION), self.amount > 0) / BILLION
-        amount = np.where(self.amount < FLOAT_EXACT_BELOW, amount, self.amount)
-        value = np.where(np.abs(self.value) < SMALLEST_VALUE, 0.0, self.value)
-        return replace(self, amount=amount, value=value)
+        amount = np.rint(self.amount * BILLION)
+        np.maximum(amount, self.amount > 0, out=amount)
+        amount /= BILLION
+        np.copyto(amount, self.amount, where=self.amount >= FLOAT_EXACT_BELOW)
+        is_tiny = (np.abs(self.value) < SMALLEST_VALUE) & (self.value != 0)
+        # Samples can take gigabytes, so what has not changed is shared.
+        return replace(
+            self,
+            amount=self.amount if np.array_equal(amount, self.amount) else amount,
+            value=np.where(is_tiny, 0.0, self.value) if is_tiny.any() else self.value,
+        )
 
 
 @dataclass(frozen=True)

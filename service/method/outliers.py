@@ -31,13 +31,14 @@ class Tempered(NamedTuple):
 
 
 def untempered(requests: Batch, spec: Spec) -> Tempered:
-    options = np.arange(len(requests.value))
+    options = np.arange(len(requests.value), dtype=np.min_scalar_type(-1 - len(requests.value)))
     return Tempered(requests, options, np.ones(len(requests)), np.zeros(len(spec.resources), np.int64))
 
 
 def temper(requests: Batch, spec: Spec, weight: float) -> Tempered:
     """`weight` is how many requests of a period each of these stands for."""
     result = untempered(requests, spec)
+    requests = replace(requests)  # a copy, so that the indices which are cached on it here are freed
     if (over := _past_a_whole_max(requests, spec)).any():
         source = np.delete(result.source, too_large(requests, over))
         unfit = np.bincount(requests.resource[over], minlength=len(spec.upper))
@@ -55,11 +56,12 @@ def temper(requests: Batch, spec: Spec, weight: float) -> Tempered:
         requests = replace(requests, value=value, amount=requests.amount * shrunk[requests.request_of_use])
     if not balancing:
         requests = _with_ordinary_values(requests, spec, limit, material)
-    return result._replace(batch=requests, shrunk=shrunk)
+    return result._replace(batch=replace(requests), shrunk=shrunk)
 
 
 def hopeless(requests: Batch, spec: Spec) -> Flags:
     """By request: whether it has options, and none can ever fit."""
+    requests = replace(requests)  # as in `temper`
     unfit = np.unique(too_large(requests, _past_a_whole_max(requests, spec)))
     count = np.bincount(requests.request_of_option[unfit], minlength=len(requests))
     flags: Flags = (count > 0) & (count == np.diff(requests.option_start))

@@ -52,7 +52,11 @@ class Dual:
         use_start = requests.use_start.astype(np.int32 if len(requests.amount) < 2**31 else np.int64)
         self._use: Any = csr_array((requests.amount, requests.resource, use_start), shape)
         self._weight = np.ones(len(requests)) if weight is None else weight
-        weighted = requests.amount if weight is None else requests.amount * weight[requests.request_of_use]
+        weighted = (
+            requests.amount
+            if weight is None
+            else requests.amount * weight.repeat(np.diff(requests.use_start[requests.option_start]))
+        )
         self._squares = np.bincount(requests.resource, weighted**2, len(upper))
         self._offered = np.bincount(requests.resource, weighted, len(upper))
         self.seen = self._offered > 0
