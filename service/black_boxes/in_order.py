@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from service.black_boxes.protocol import Progress
-from service.core.arrays import Floats, Ints
+from service.core.arrays import Floats, Ints, sums
 from service.core.batch import NO_OPTION, Batch
 
 PROGRESS_REPORTS = 100
@@ -37,4 +37,4 @@ def decide_in_order(
 def cost_within(shuffled: Batch, options: slice, uses: slice, price: Floats) -> Floats:
     """`Batch.cost` of one sample's options, to the last bit, without building a batch for it."""
     option = shuffled.option_of_use[uses] - options.start
-    return np.bincount(option, price * shuffled.amount[uses], options.stop - options.start).astype(np.float64)
+    return sums(option, price * shuffled.amount[uses], options.stop - options.start)

@@ -47,9 +47,16 @@ def canonical(amount: Amount | int) -> Amount:
     return float(exact) if exact == exact.to_integral_value() else exact
 
 
+def nearest_billionths(amounts: Floats) -> Floats:
+    """`to_billionths` of many amounts at once. Exact only below FLOAT_EXACT_BELOW."""
+    billionths = np.rint(amounts * BILLION)
+    np.maximum(billionths, amounts > 0, out=billionths)
+    return billionths
+
+
 def limbs(approximate: Floats, exact: Callable[[int], Amount]) -> tuple[Floats, Floats]:
     """`to_billionths` of many amounts at once, split into whole units and billionths."""
-    billionths = np.maximum(np.rint(approximate * BILLION), approximate > 0)
+    billionths = nearest_billionths(approximate)
     units = np.floor(billionths / BILLION)
     billionths -= units * BILLION
     for index in (approximate >= FLOAT_EXACT_BELOW).nonzero()[0].tolist():

@@ -7,8 +7,8 @@ from itertools import accumulate, chain
 
 import numpy as np
 
-from service.core.amounts import BILLION, FLOAT_EXACT_BELOW, Amount
-from service.core.arrays import Floats, Ints, row_of_item, starts_of, take_rows
+from service.core.amounts import BILLION, FLOAT_EXACT_BELOW, Amount, nearest_billionths
+from service.core.arrays import Floats, Ints, row_of_item, starts_of, sums, take_rows
 from service.core.request import Option, Request
 from service.core.spec import Spec
 
@@ -48,8 +48,7 @@ class Batch:
 
     def cost(self, price: Floats) -> Floats:
         """What each option costs, given a price for each use."""
-        cost = np.bincount(self.option_of_use, price * self.amount, len(self.value))
-        return cost.astype(np.float64, copy=False)
+        return sums(self.option_of_use, price * self.amount, len(self.value))
 
     def best(self, score: Floats) -> Ints:
         """Each request's first option of highest score, or NO_OPTION where none is above -inf."""
@@ -63,7 +62,7 @@ class Batch:
     def total_use(self, chosen: Ints, resources: int) -> Floats:
         """Each resource's use by the chosen options."""
         _, uses = take_rows(self.use_start, chosen[chosen != NO_OPTION])
-        return np.bincount(self.resource[uses], self.amount[uses], resources).astype(np.float64)
+        return sums(self.resource[uses], self.amount[uses], resources)
 
     def between(self, first: int, last: int) -> "Batch":
         """Requests `first` up to, not including, `last`."""
@@ -109,8 +108,7 @@ class Batch:
 
     def as_charged(self) -> "Batch":
         """With amounts rounded as the ledger rounds them, and values too small to compute with taken as 0."""
-        amount = np.rint(self.amount * BILLION)
-        np.maximum(amount, self.amount > 0, out=amount)
+        amount = nearest_billionths(self.amount)
         amount /= BILLION
         np.copyto(amount, self.amount, where=self.amount >= FLOAT_EXACT_BELOW)
         is_tiny = (np.abs(self.value) < SMALLEST_VALUE) & (self.value != 0)

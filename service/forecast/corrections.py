@@ -9,6 +9,7 @@ from service.core.arrays import Floats, Ints, sums
 from service.core.batch import Batch
 from service.core.spec import Spec
 from service.core.traffic import Traffic
+from service.pacing.plan import stage_of
 
 # The stretch is cut into this many blocks. A ratio that the blocks disagree on is put down to chance.
 BLOCKS = 6
@@ -110,7 +111,7 @@ def by_samples(spec: Spec, prior: Traffic, live: Traffic, first: float, now: flo
 
 def by_horizon(horizon: int, live: Traffic, first: float, now: float) -> Correction:
     """Without samples, traffic is expected to come evenly. Without a horizon, the factor is the count."""
-    block = np.minimum((live.requests.progress - first) / (now - first) * BLOCKS, BLOCKS - 1).astype(np.int64)
+    block = stage_of((live.requests.progress - first) / (now - first), BLOCKS)
     expected = np.full(BLOCKS, (horizon or 1) * max(now - first, 1e-6) / BLOCKS)
     count = _count_ratio(sums(block, live.weight, BLOCKS), expected, 1 / live.count)
     assert count is not None

@@ -5,6 +5,7 @@ import numpy as np
 from service.core.arrays import Floats, take_rows
 from service.core.batch import NO_OPTION
 from service.method.algorithm1_simulate import Simulation
+from service.pacing.plan import stage_of
 
 STEPS = 20
 
@@ -14,7 +15,7 @@ def spend_plan(simulation: Simulation) -> Floats:
     setup, shuffled, run = simulation.setup, simulation.tempered.batch, simulation.run
     positions = (run.decisions != NO_OPTION).nonzero()[0]
     starts, uses = take_rows(shuffled.use_start, run.decisions[positions])
-    step = np.minimum(shuffled.progress[positions] * STEPS, STEPS - 1).astype(np.int64)
+    step = stage_of(shuffled.progress[positions], STEPS)
     by_step = np.zeros((STEPS + 1, len(setup.spec.resources)))
     np.add.at(by_step, (step.repeat(np.diff(starts)) + 1, shuffled.resource[uses]), shuffled.amount[uses])
     plan: Floats = by_step.cumsum(axis=0) * (setup.spec.horizon / (setup.samples - run.first_position))
@@ -26,7 +27,7 @@ def spend_plan(simulation: Simulation) -> Floats:
 
 def arrivals_plan(progress: Floats, arrived: Floats, accepted: Floats) -> Floats:
     """Row k holds the shares of all requests that come, and that are accepted, before progress k / STEPS."""
-    step = np.minimum(progress * STEPS, STEPS - 1).astype(np.int64) + 1
+    step = stage_of(progress, STEPS) + 1
     by_step = np.stack([np.bincount(step, counts, STEPS + 1) for counts in (arrived, accepted)], axis=1)
     plan: Floats = by_step.cumsum(axis=0) / arrived.sum()
     return plan

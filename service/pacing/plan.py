@@ -51,7 +51,7 @@ class Plan:
 
 
 def plan_traffic(spec: Spec, traffic: Traffic, start: Start) -> Plan:
-    """Prices are those of the rest of the period. Earlier stages get the same, and serve the next period."""
+    """Prices are those of the rest of the period. The stages before its start are planned at them too."""
     resources = len(spec.resources)
     shrink = min(float(np.sqrt(CELLS / (max(resources, 1) * STAGES * KNOTS))), 1.0)
     knots = max(int(KNOTS * shrink) | 1, FEWEST_KNOTS)  # odd, so that one knot lies on the plan

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from service.core.arrays import Floats
+from service.core.arrays import Floats, sums
 from service.core.batch import Batch
 from service.core.spec import Problem
 from service.solvers.smoothing import SMOOTHING, highest, stakes, typical_value
@@ -129,7 +129,7 @@ class Dual:
         share -= top[owner]
         share *= (1 / tau)[owner]
         np.exp(np.maximum(share, -60.0, out=share), out=share)
-        total = np.bincount(owner, share, len(tau)).astype(np.float64, copy=False)
+        total = sums(owner, share, len(tau))
         if refusing:
             total += np.exp(np.maximum(-top / tau, -60.0))
         else:
@@ -151,7 +151,7 @@ class Dual:
             most = PRICE_BOUND * self._uses_a_unit[resource] / np.abs(step)
 
         def prices(point: Floats) -> Floats:
-            return np.bincount(resource, point * step, len(self.upper)).astype(np.float64, copy=False)
+            return sums(resource, point * step, len(self.upper))
 
         def objective(point: Floats) -> tuple[float, Floats]:
             surplus, shares = self._softmax(prices(point), tau)
