@@ -12,10 +12,10 @@ from api.formats.parsing import parse, validate
 from api.formats.readers import Reading, ReadOptions
 from api.formats.schemas.specs import SpecBody
 from service.backtest import Backtest, run_backtest
-from service.backtest.logs import draw_preview
+from service.backtest.logs import draw_preview, horizon_of_log
 from service.core.errors import AllotmentError, Invalid
 from service.core.limits import Limits
-from service.core.request import Sample
+from service.core.request import Request
 from service.core.samples import gather_samples
 from service.core.spec import Spec
 
@@ -68,7 +68,7 @@ def backtest_of(
         _check_report(Path(report), inputs)
     warnings: list[str] = []
 
-    def read(number: int) -> Iterator[list[Sample]]:
+    def read(number: int) -> Iterator[list[Request]]:
         source = inputs[number]
         if isinstance(source, str | os.PathLike):
             return read_samples(os.fspath(source), spec, options, warnings)
@@ -77,11 +77,11 @@ def backtest_of(
 
     if len(inputs) == 1:
         log = [request for chunk in read(0) for request in chunk]
-        spec = spec.with_horizon(spec.horizon or len(log))
+        spec = spec.with_horizon(spec.horizon or (horizon_of_log(log, spec) if log else 1))
         samples, previewed = draw_preview(log, spec, DEFAULT_P if p is None else p)
         periods = [previewed]
     else:
-        samples = gather_samples(read(0), spec).batch
+        samples = gather_samples(read(0), spec)
         periods = [[request for chunk in read(k) for request in chunk] for k in range(1, len(inputs))]
     found = run_backtest(spec, samples, periods, progress, only)
     found.warnings[:0] = warnings

@@ -1,4 +1,4 @@
-"""What every call passes through: access, a proxy's prefix, logging, and the short cut for one decision."""
+"""What every call passes through: access, a proxy's prefix, logging, and the short cut for single calls."""
 
 import logging
 import re
@@ -7,16 +7,18 @@ import time
 from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from api.formats.schemas.requests import ReleaseBody, SettleBody
 from api.http import metrics, problems
 from api.http.access import Access, Headers
 from api.http.protocol import BODY_FOLLOWS
 from api.http.wire import body_too_large, encode
 from api.process.settings import PATH_PREFIX, Settings
 from api.routes.common import NAME_PATTERN
-from api.routes.decisions import decide_one
+from api.routes.decisions import decide_one, end_one
 from api.services import Services
 
-_DECIDE = re.compile(rf"/v1/allocators/({NAME_PATTERN})/decide")
+_SHORT_CUT = re.compile(rf"/v1/allocators/({NAME_PATTERN})/(decide|settle|release)")
+_ENDINGS: dict[str, type[ReleaseBody]] = {"settle": SettleBody, "release": ReleaseBody}
 _SHORT_LENGTH_DIGITS = 5
 _JSON = (b"content-type", b"application/json")
 
@@ -47,13 +49,12 @@ class Gate:
             scope = {**scope, "method": "GET"}  # uvicorn keeps its own scope, and so leaves the body out
         try:
             self._access.check(scope["method"], scope["path"], headers)
-            if name := _plain_decide(scope, headers):
+            if plain := _plain_call(scope, headers):
                 # Routing and dependencies cost more than the decision does.
-                route = "decide"
-                decision = await decide_one(self._services, name, await self._body(receive))
+                name, route = plain.groups()
+                answer = await self._answer(name, route, await self._body(receive))
                 status = 200
-                await _send_json(send, encode(decision))
-                metrics.count_decision(decision.replayed or decision.reason)
+                await _send_json(send, answer)
             else:
                 scope = self._for_routes(scope, headers)
                 await self._app(scope, receive, send_noting_status)
@@ -62,6 +63,13 @@ class Gate:
                 await problems.response(error)(scope, receive, send_noting_status)
         _record_call(scope, getattr(scope.get("route"), "name", route), status, time.perf_counter() - started)
         return None
+
+    async def _answer(self, name: str, route: str, body: bytes) -> bytes:
+        if route != "decide":
+            return encode(await end_one(self._services, name, _ENDINGS[route], body))
+        decision = await decide_one(self._services, name, body)
+        metrics.count_decision(decision.replayed or decision.reason)
+        return encode(decision)
 
     def _for_routes(self, scope: Scope, headers: Headers) -> Scope:
         """With the prefix that a proxy has stripped, so that links and `Location` lead back through it."""
@@ -94,9 +102,9 @@ def _record_call(scope: Scope, route: str, status: int, seconds: float) -> None:
         log.log(level, "call", extra=facts | {"seconds": round(seconds, 6)})
 
 
-def _plain_decide(scope: Scope, headers: Headers) -> str | None:
-    """The allocator's name, for one decision with no flags, compression or large stated length."""
+def _plain_call(scope: Scope, headers: Headers) -> re.Match[str] | None:
+    """The allocator and the route, for one item with no flags, compression or large stated length."""
     if scope["method"] != "POST" or scope["query_string"] or b"content-encoding" in headers:
         return None
-    match = _DECIDE.fullmatch(scope["path"])
-    return match[1] if match and len(headers.get(b"content-length", b"")) <= _SHORT_LENGTH_DIGITS else None
+    is_short = len(headers.get(b"content-length", b"")) <= _SHORT_LENGTH_DIGITS
+    return _SHORT_CUT.fullmatch(scope["path"]) if is_short else None

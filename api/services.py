@@ -8,8 +8,9 @@ from api.formats.decoding import RequestDecoder
 from api.http import metrics
 from api.process.settings import Settings
 from service.allocators.catalogue import Catalogue
+from service.deciding.decider import Decider
 from service.deciding.keeping import Keeping
-from service.deciding.queue import Decider
+from service.deciding.settling import Settler
 from service.jobs.processes import Children
 from service.jobs.training import Trainer
 from service.learning.refitting import Refitter
@@ -35,7 +36,8 @@ class Services:
         self.children = Children(_NEEDED_BY_CHILDREN)
         self.refitter = Refitter(self.catalogue, self.children, metrics.count_refit)
         keeping = Keeping(self.limits.kept_bytes, self.refitter.wake)
-        self.decider = Decider(self.catalogue, settings.max_queued_requests, keeping)
+        self.decider = Decider(self.catalogue, settings.max_queued_requests, keeping, self.limits.members)
+        self.settler = Settler(self.catalogue, settings.max_queued_requests, keeping)
         self.trainer = Trainer(self.catalogue, self.children, metrics.TRAINING_SECONDS.observe)
 
     async def close(self) -> None:

@@ -10,7 +10,8 @@ from typing import NamedTuple
 from plotly.subplots import make_subplots
 
 from service.backtest.hard_instances import HardInstance, grouped_jobs, hypercube, iid_jobs
-from service.backtest.ledger import Ledger, play
+from service.backtest.ledger import Ledger
+from service.backtest.playing import play
 from service.core.batch import flatten
 from service.core.spec import Mode
 from service.method.policy import Policy

@@ -17,7 +17,7 @@ from api.formats.readers import ReadOptions
 from service.backtest import run_backtest
 from service.backtest.modes import spec_for, why_too_slow
 from service.backtest.rivals import RIVALS
-from service.backtest.run import OURS, run_mode
+from service.backtest.run import OURS, course_of, run_mode
 from service.core.samples import gather_samples
 
 SEEDS_APART = 1000
@@ -28,7 +28,7 @@ def column(folder: Path, seeds: int) -> dict[str, str]:
     spec = replace(read_spec(str(folder / "spec.json")), seed=0)
     files = [folder / "samples.ndjson", *sorted(folder.glob("live-*"))]
     past, *live = (read_samples(str(file), spec, ReadOptions(), []) for file in files)
-    samples = gather_samples(past, spec).batch
+    samples = gather_samples(past, spec)
     periods = [[request for chunk in chunks for request in chunk] for chunks in live]
     found = run_backtest(spec, samples, periods, only=RIVALS[spec.problem])
 
@@ -41,14 +41,15 @@ def column(folder: Path, seeds: int) -> dict[str, str]:
 
     optimum = f"{found.optimum:,.{0 if found.optimum >= 1000 else 2}f}"
     cells = {"Optimum": optimum if found.exact else f"{optimum} (bound)"}
-    for mode in OURS:
-        own, mark = spec_for(mode, spec), ""
-        if why_too_slow(own, samples, sum(map(len, periods))):
+    courses = [course_of(spec, samples, [period])[0] for period in periods]
+    for mode in OURS[bool(samples.outcomes or spec.named) :]:  # `strict` has neither
+        own, mark = spec_for(mode, found.spec if mode == "cold" else spec), ""
+        if why_too_slow(own, samples.batch, sum(map(len, periods))):
             own, mark = replace(own, algorithm="resolve"), "†"
         runs = [
-            run_mode(replace(own, seed=SEEDS_APART * seed + k), None if mode == "cold" else samples, [log])
+            run_mode(replace(own, seed=SEEDS_APART * seed + k), None if mode == "cold" else samples, course)
             for seed in range(seeds)
-            for k, log in enumerate(found.logs)
+            for k, course in enumerate(courses)
         ]
         objective = sum(run.objective for run in runs) / seeds
         cells[f"`{mode}`"] = cell(objective, mean(run.shortfall for run in runs)) + mark

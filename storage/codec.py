@@ -54,9 +54,9 @@ def write(arrays: Mapping[str, NDArray[Any]], file: IO[bytes]) -> Manifest:
     return Manifest(FORMAT, CHUNK_BYTES, [zlib.crc32(chunk) for chunk in chunks(file)], placed)
 
 
-def read(manifest: Manifest, file: IO[bytes]) -> dict[str, NDArray[Any]]:
+def read(wanted: Mapping[str, Placed], file: IO[bytes]) -> dict[str, NDArray[Any]]:
     arrays = {}
-    for name, placed in manifest.arrays.items():
+    for name, placed in wanted.items():
         start, end = placed.span()
         file.seek(start)
         arrays[name] = placed.decode(file.read(end - start)).reshape(placed.shape)

@@ -25,6 +25,16 @@ class Keys(NamedTuple):
     records_0_1: bytes
     records_1_0: bytes
     records_1_1: bytes
+    lasting: bytes
+    agenda: bytes
+    spent_0: bytes
+    spent_1: bytes
+    spent_never: bytes
+    spent_minute: bytes
+    spent_hour: bytes
+    spent_day: bytes
+    spent_week: bytes
+    spent_month: bytes
     kept: bytes
     refit: bytes
     refit_staging: bytes

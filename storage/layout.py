@@ -1,13 +1,16 @@
 """The bytes of the ledger, which the Lua scripts read and write too. All numbers are little-endian.
 
-An amount is whole units and billionths. A resource is its index in the spec.
+An amount is whole units and billionths. An account is one resource's balance in one span. A resource that
+resets with the period has a numbered one, by its index in the spec. A reference gives a number to any other.
 """
 
+import math
 import struct
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 BILLION = 10**9
 # Far above any total, and finite, so that Lua's arithmetic needs no special case.
@@ -25,14 +28,25 @@ USE_ROW = np.dtype([("resource", "<u4"), ("billionths", "<u4"), ("units", "<f8")
 REQUEST, OPTION, USE = struct.Struct("<QQdII"), struct.Struct("<dIIII"), struct.Struct("<IId")
 
 CHOSEN, FALLBACK, PRICED_OUT, EXHAUSTED, STOPPED = range(1, 6)
-PERIOD_CLOSED, PERIOD_NOT_STARTED = -1, -2
+PERIOD_CLOSED, PERIOD_NOT_STARTED, REPLACES_UNKNOWN, REPLACES_RELEASED = -1, -2, -3, -4
+TOO_FAR_AHEAD, FAMILY_FULL = -5, -6
+# What resets a resource or ends a period, in the order of `_calendar.lua`.
+CALENDARS = ("period", "never", "minute", "hour", "day", "week", "month", "year")
 
 COUNTERS = struct.Struct("<10d")
 _DECISION = struct.Struct("<QQdIBI")  # fingerprint, nonce, time, policy, reason, how many blocked it
 _CHOICE = struct.Struct("<dI")  # value, bytes of its id; then the id and the uses
 _NONCE = struct.Struct("<Q")
+_HAS_ANNEX, _SETTLEMENT_HAS_ANNEX = 128, b"\xff" * 4
+_ANNEX = struct.Struct("<4d")  # tick, expiry, rank and place; then sized references and overage
+_SETTLEMENT_ANNEX = struct.Struct("<4sd")  # its mark and value; then references, after their size
+_SIZE = struct.Struct("<I")
+_REFERENCE = struct.Struct("<IIIBdI")  # number, resource, family plus 1, calendar, lapse, bytes of its name
+_TIMING, _SPAN = struct.Struct("<BBBdBdd"), struct.Struct("<Bdd")
+_OFFSET = np.dtype([("since", "<f8"), ("seconds", "<i4")])
 
-Uses = Mapping[int, int]  # resource to billionths
+Uses = Mapping[int, int]  # an account's number to billionths
+Names = Mapping[int, str]  # of the named accounts among some numbers
 
 
 class Counters(NamedTuple):
@@ -65,12 +79,17 @@ class Record(NamedTuple):
     option: str | None
     value: float
     use: Uses
+    names: Names
+    expires_at: float | None
+    overage: Uses | None  # if it was forced
 
 
 class Settlement(NamedTuple):
     nonce: int
     use: Uses
     overage: Uses
+    names: Names
+    value: float | None  # None if it is the decision's
 
 
 def read_counters(packed: bytes) -> Counters:
@@ -79,29 +98,97 @@ def read_counters(packed: bytes) -> Counters:
 
 def read_record(packed: bytes) -> Record:
     fingerprint, nonce, _, policy, reason, blocked = _DECISION.unpack_from(packed)
-    blocked_by = struct.unpack_from(f"<{blocked}I", packed, _DECISION.size)
+    blocked_by = struct.unpack_from(f"<{blocked}I", packed, _DECISION.size) if blocked else ()
+    at = _DECISION.size + 4 * blocked
+    names: Names = {}
+    expires_at = overage = None
+    if reason >= _HAS_ANNEX:
+        reason -= _HAS_ANNEX
+        expires_at = _ANNEX.unpack_from(packed, at)[1] or None
+        references, at = _sized(packed, at + _ANNEX.size)
+        excesses, at = _sized(packed, at)
+        names = _read_names(references)
+        overage = _overage(excesses) if excesses else None
     if reason > FALLBACK:
-        return Record(fingerprint, nonce, policy, reason, blocked_by, None, 0.0, {})
-    at = _DECISION.size + 4 * blocked + _CHOICE.size
-    value, id_bytes = _CHOICE.unpack_from(packed, at - _CHOICE.size)
+        return Record(fingerprint, nonce, policy, reason, blocked_by, None, 0.0, {}, names, None, None)
+    value, id_bytes = _CHOICE.unpack_from(packed, at)
+    at += _CHOICE.size
     option, use = packed[at : at + id_bytes].decode(), read_uses(packed[at + id_bytes :])
-    return Record(fingerprint, nonce, policy, reason, blocked_by, option, value, use)
+    return Record(
+        fingerprint, nonce, policy, reason, blocked_by, option, value, use, names, expires_at, overage
+    )
 
 
 def read_settlement(packed: bytes) -> Settlement:
-    """After the nonce come the actual use, and the excess over each limit before and after."""
-    size = (len(packed) - _NONCE.size) // 3
-    use, before, after = (read_uses(packed[_NONCE.size + k * size :][:size]) for k in range(3))
-    overage = {resource: after[resource] - before[resource] for resource in use}
-    return Settlement(read_nonce(packed), use, {key: grown for key, grown in overage.items() if grown > 0})
+    """After the nonce and any annex come the actual use, and the excess over each limit before and after."""
+    at = _NONCE.size
+    names: Names = {}
+    value = None
+    if packed.startswith(_SETTLEMENT_HAS_ANNEX, at):
+        value = _SETTLEMENT_ANNEX.unpack_from(packed, at)[1]
+        references, at = _sized(packed, at + _SETTLEMENT_ANNEX.size)
+        names = _read_names(references)
+    excesses_at = at + (len(packed) - at) // 3
+    use = read_uses(packed[at:excesses_at])
+    return Settlement(read_nonce(packed), use, _overage(packed[excesses_at:]), names, value)
+
+
+def _overage(excesses: bytes) -> Uses:
+    before, after = excesses[: len(excesses) // 2], excesses[len(excesses) // 2 :]
+    if before == after:
+        return {}
+    earlier = read_uses(before)
+    return {
+        number: now - earlier[number] for number, now in read_uses(after).items() if now > earlier[number]
+    }
+
+
+def _sized(packed: bytes, at: int) -> tuple[bytes, int]:
+    """The bytes that follow their own size, and where they end."""
+    end = at + _SIZE.size + _SIZE.unpack_from(packed, at)[0]
+    return packed[at + _SIZE.size : end], end
+
+
+def sized(content: bytes) -> bytes:
+    return _SIZE.pack(len(content)) + content
+
+
+def pack_reference(
+    number: int, resource: int, family: int | None, resets: str, name: str, lapses_at: float = math.inf
+) -> bytes:
+    """`resource` has the account's limit. A family's own account, which sums its members, has no name."""
+    text = name.encode()
+    of_family = 0 if family is None else family + 1
+    return _REFERENCE.pack(number, resource, of_family, CALENDARS.index(resets), lapses_at, len(text)) + text
+
+
+def _read_names(references: bytes) -> Names:
+    names, at = {}, 0
+    while at < len(references):
+        number, *_, size = _REFERENCE.unpack_from(references, at)
+        at += _REFERENCE.size + size
+        names[number] = references[at - size : at].decode()
+    return names
+
+
+def pack_timing(by_requests: bool, every: str | None, has_season: bool, now: float, resets: bytes) -> bytes:
+    """What `_time.lua` starts from: a clock that has not been set."""
+    timing = _TIMING.pack(by_requests, CALENDARS.index(every or "period"), has_season, now, False, 1, 0)
+    return timing + b"".join(_SPAN.pack(kind, 0, 0) for kind in resets)
+
+
+def pack_calendars(resets: Iterable[str]) -> bytes:
+    return bytes(sorted({CALENDARS.index(each) for each in resets if each not in ("period", "never")}))
+
+
+def pack_zone(since: NDArray[Any], seconds: NDArray[Any]) -> bytes:
+    rows = np.empty(len(since), _OFFSET)
+    rows["since"], rows["seconds"] = since, seconds
+    return rows.tobytes()
 
 
 def read_nonce(packed: bytes) -> int:
     return int(_NONCE.unpack_from(packed)[0])
-
-
-def pack_nonce(nonce: int) -> bytes:
-    return _NONCE.pack(nonce)
 
 
 def read_uses(packed: bytes) -> Uses:

@@ -9,41 +9,47 @@ import msgspec
 from storage import codec
 from storage.connection import Argument, Connection
 from storage.keys import keys_of
-from storage.ledger import Revision
+from storage.ledger import Revision, caught_up
 from storage.policies import STAGING_EXPIRY_SECONDS
 from storage.scripts import Script
 
 # Before each body that a commit may keep: the request's index in the commit, its draw, and the body's length.
 CANDIDATE = struct.Struct("<IdI")
-_PULSE, _DUE = struct.Struct("<7d"), struct.Struct("<3d")
+_PULSE, _DUE = struct.Struct("<10d"), struct.Struct("<4d")
 _PAGE_MEMBERS = 1_000
 
-_READ = Script("read_learning", uses_learning=True, reads_only=True)
-_CLAIM = Script("claim_refit", uses_learning=True)
-_STAGE = Script("stage_refit", uses_learning=True)
-_FINISH = Script("finish_refit", uses_learning=True, must_last=True)
+_READ = Script("read_learning", uses_ledger=True, reads_only=True)
+_CLAIM = Script("claim_refit", uses_ledger=True)
+_STAGE = Script("stage_refit", uses_ledger=True)
+_FINISH = Script("finish_refit", uses_ledger=True, must_last=True)
 _ABANDON = Script("abandon_refit")
 
-Bounds = tuple[float, float, float]
+Bounds = tuple[float, float, float, float]
 
 
 class Pulse(NamedTuple):
     """Comes back with every commit of a learning allocator."""
 
     period: int
-    now: float
+    window: int  # the number of that period's window, if it has one
+    now: float  # by the allocator's clock
     requests: int
     progress: float  # the latest that a request has stated, or 0
+    era: int
     cutoff: float  # only a request whose draw is below this is kept
     opened: int  # the latest period whose opening training is done
-    busy_until: float  # the end of a lease, or of the pause after a failure
+    busy_seconds: float  # until the end of a lease, or of the pause after a failure
+    outcomes: int  # of kept requests, since learning began
     due: Bounds | None
 
     @classmethod
     def unpack(cls, packed: bytes) -> "Pulse":
-        period, now, requests, progress, cutoff, opened, busy_until = _PULSE.unpack_from(packed)
+        period, window, now, requests, progress, era, cutoff, opened, busy, outcomes = _PULSE.unpack_from(
+            packed
+        )
         due = _DUE.unpack_from(packed, _PULSE.size) if len(packed) > _PULSE.size else None
-        return cls(int(period), now, int(requests), progress, cutoff, int(opened), busy_until, due)
+        counts = int(requests), progress, int(era), cutoff, int(opened), busy, int(outcomes)
+        return cls(int(period), int(window), now, *counts, due)
 
 
 class State(NamedTuple):
@@ -65,7 +71,9 @@ class NewPolicy(NamedTuple):
 
 
 async def read(redis: Connection, revision: Revision) -> State:
-    pulse, kept, kept_bytes, lease, refits, failures, findings, *since = await redis.script(_READ, *revision)
+    pulse, kept, kept_bytes, lease, refits, failures, findings, *since = await caught_up(
+        redis, _READ, revision
+    )
     since_period, since_requests = (int(number or 0) for number in since)
     counts = int(refits or 0), int(failures or 0)
     return State(
@@ -101,14 +109,16 @@ class Lease:
     async def hold(self, seconds: float) -> None:
         await self.redis.script(_CLAIM, *self.revision, self.token, self.refits, seconds)
 
-    async def finish(self, period: int, due: Bounds, findings: bytes, policy: NewPolicy | None) -> None:
+    async def finish(
+        self, period: int, era: int, due: Bounds, findings: bytes, policy: NewPolicy | None
+    ) -> None:
         published: tuple[Argument, ...] = ()
         if policy:
             await self._stage("manifest", msgspec.json.encode(policy.manifest))
             for index, chunk in enumerate(codec.chunks(policy.file)):
                 await self._stage(index, chunk)
             published = (len(policy.manifest.checksums) + 1, policy.report, policy.horizon)
-        found = (period, self.refits + 1, _DUE.pack(*due), findings)
+        found = (period, self.refits + 1, _DUE.pack(*due), findings, era - period)
         await self.redis.script(_FINISH, *self.revision, self.token, *found, *published)
 
     async def abandon(self, failures: int, pause_seconds: float) -> None:

@@ -1,30 +1,33 @@
-"""The ledger's atomic steps: commit, settle, release, and reading it.
+"""The ledger's atomic steps: commit, settle and release, and finding decisions.
 
 Each takes the revision of the allocator that its caller has, and raises `Stale` if that is an old one.
 """
 
+import math
 import struct
-from dataclasses import dataclass
+import time
+from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
 from storage import layout
-from storage.connection import Connection
-from storage.layout import Counters, Record, Settlement, Uses
+from storage.connection import Argument, Connection
+from storage.errors import Refused
+from storage.layout import Record, Settlement, Uses
 from storage.scripts import Script
 
-Rule = Literal["stop", "skip", "next_best", "exceed", "closed"]
+Rule = Literal["stop", "skip", "next_best", "exceed", "closed", "force"]
 # A bare reason or error from `layout` where the proposal tells the rest, or else a period and a record.
 # A replay adds 1 if the decision has been released.
 PackedDecision = int | tuple[int, bytes] | tuple[int, bytes, int]
 
-_COMMIT = Script("commit", uses_learning=True, must_last=True)
-_VIEW = Script("view", uses_ledger=True, reads_only=True)
+_COMMIT = Script("commit", uses_ledger=True, must_last=True)
 _FIND = Script("find_decision", uses_ledger=True, reads_only=True)
+_FIND_HOLDS = Script("find_holds", uses_ledger=True, reads_only=True)
 _SETTLE = Script("settle", uses_ledger=True, must_last=True)
-_RELEASE = Script("release", uses_ledger=True, must_last=True)
+
+_TIME = struct.Struct("<d")
+_ENDING = struct.Struct("<QdBd")  # nonce, period, what to do, value
+_TO_RELEASE, _TO_CONFIRM, _TO_SETTLE = range(3)
 
 
 class Revision(NamedTuple):
@@ -40,6 +43,7 @@ class PackedProposal(NamedTuple):
     options: bytes
     uses: bytes
     option_ids: bytes
+    references: bytes
     progress: float | None  # of the last request, if it states one
 
 
@@ -47,32 +51,48 @@ class Terms(NamedTuple):
     rule: Rule
     period: int  # the current one as far as the caller knew when it first sent these requests
     dry_run: bool = False
-    most_requests: int | None = None  # refuse with `old_view` if the period has decided more
     retention_seconds: float | None = None
+    most_members: int = 0  # of a family
+    viewed_in: int = 0  # the period of the view that priced these requests
+    most_requests: int | None = None  # refuse with `old_view` if that period has ended, or decided more
     is_purchase: bool = False  # its quote has been counted as traffic already
+    timings: bytes = b""  # by request: its time or NaN, and how long it holds or 0
+    replaces: str | None = None  # of a lone request
     candidates: bytes = b""  # the requests that a learning allocator may keep
     room_bytes: int = 0  # for all that it keeps
 
 
-@dataclass(frozen=True)
-class Balances:
+class Committed(NamedTuple):
     period: int
-    now: float  # by Redis's clock
-    counters: Counters
-    open_quotes: int  # those that no purchase has followed
-    limbs: NDArray[np.float64]  # by resource: units and billionths used
-    last_period: Counters | None  # unless only some resources were read
+    now: float
+    decisions: list[PackedDecision]  # for the first of the requests, and at least one
+    pulse: bytes | None = None  # if the allocator learns
 
-    @property
-    def traffic(self) -> int:
-        """How many have asked in this period, for a decision or a quote."""
-        return self.counters.requests + self.open_quotes
 
-    def approximate(self) -> NDArray[np.float64]:
-        return self.limbs[:, 0] + self.limbs[:, 1] / layout.BILLION
+class Ending(NamedTuple):
+    """A settlement or a release, as `settle.lua` takes it."""
 
-    def exact(self) -> list[int]:
-        return [int(units) * layout.BILLION + int(part) for units, part in self.limbs.tolist()]
+    id: str
+    row: bytes
+
+    @classmethod
+    def release(cls, id: str, period: int | None, nonce: int) -> "Ending":
+        return cls(id, _ENDING.pack(nonce, period or 0, _TO_RELEASE, 0) + layout.sized(b"") * 3)
+
+    @classmethod
+    def settlement(
+        cls,
+        id: str,
+        period: int | None,
+        nonce: int,
+        value: float | None,
+        use: Uses | None,
+        references: bytes,
+        outcome: bytes,
+    ) -> "Ending":
+        action = _TO_CONFIRM if use is None else _TO_SETTLE
+        head = _ENDING.pack(nonce, period or 0, action, math.nan if value is None else value)
+        return cls(id, head + b"".join(map(layout.sized, (layout.pack_uses(use or {}), references, outcome))))
 
 
 class Found(NamedTuple):
@@ -82,61 +102,73 @@ class Found(NamedTuple):
     release_nonce: int | None
 
 
-async def commit(
-    redis: Connection, revision: Revision, proposal: PackedProposal, terms: Terms
-) -> tuple[int, list[PackedDecision], bytes | None]:
-    """The current period, a decision for each request, and a learning allocator's pulse."""
-    period, decisions, *pulse = await redis.script(
-        _COMMIT,
-        *revision,
+async def caught_up(
+    redis: Connection, script: Script, revision: Revision, *arguments: Argument, within: float | None = None
+) -> Any:
+    """Sends the script again for as long as it only gets through a backlog of expired holds."""
+    deadline = time.monotonic() + redis.timeout_seconds
+    while True:
+        try:
+            return await redis.script(script, *revision, *arguments, resend_within_seconds=within)
+        except Refused as refusal:
+            if refusal.reason != "behind" or time.monotonic() > deadline:
+                raise
+
+
+def optional_id(id: str | None) -> str:
+    """An id may be empty, so one that is there gets a mark in front."""
+    return "" if id is None else "=" + id
+
+
+async def commit(redis: Connection, revision: Revision, proposal: PackedProposal, terms: Terms) -> Committed:
+    arguments = (
         terms.rule,
         int(terms.dry_run),
+        int(terms.is_purchase),
         terms.period,
+        terms.viewed_in,
         "" if terms.most_requests is None else terms.most_requests,
         proposal.requests,
         proposal.options,
         proposal.uses,
         proposal.option_ids,
+        proposal.references,
+        terms.timings,
         "" if proposal.progress is None else proposal.progress,
-        int(terms.is_purchase),
+        terms.most_members,
         terms.candidates,
         terms.room_bytes,
+        optional_id(terms.replaces),
         *proposal.ids,
-        # Once a record has expired, sending its request again would charge it again.
-        resend_within_seconds=terms.retention_seconds,
     )
-    return period, decisions, pulse[0] if pulse else None
+    # Once a record has expired, sending its request again would charge it again.
+    within = terms.retention_seconds
+    if terms.viewed_in:  # the view showed use that has expired, so the caller must price again
+        reply = await redis.script(_COMMIT, *revision, *arguments, resend_within_seconds=within)
+    else:
+        reply = await caught_up(redis, _COMMIT, revision, *arguments, within=within)
+    return Committed(reply[0], _TIME.unpack(reply[1])[0], *reply[2:])
 
 
-async def balances(
-    redis: Connection, revision: Revision, resources: int, only: NDArray[Any] | None = None
-) -> Balances:
-    """With `only`, the other resources may read as zero."""
-    wanted = () if only is None else (only.astype("<u4").tobytes(),)
-    period, now, open_quotes, packed, last = await redis.script(_VIEW, *revision, *wanted)
-    limbs = np.frombuffer(packed, "<f8", offset=layout.COUNTERS.size).reshape(-1, 2)
-    if len(limbs) != resources:
-        listed = limbs
-        limbs = np.zeros((resources, 2))
-        limbs[only] = listed
-    counters = layout.read_counters(packed)
-    last_period = layout.read_counters(last) if last else None
-    return Balances(period, struct.unpack("<d", now)[0], counters, open_quotes, limbs, last_period)
+async def end(
+    redis: Connection, revision: Revision, endings: Sequence[Ending]
+) -> tuple[list[Found | Refused], bytes | None]:
+    """What each decision has come to, and a learning allocator's pulse."""
+    rows = b"".join([ending.row for ending in endings])
+    replies, pulse = await caught_up(redis, _SETTLE, revision, rows, *[ending.id for ending in endings])
+    return [Refused(each.decode()) if isinstance(each, bytes) else _found(*each) for each in replies], pulse
 
 
 async def find(redis: Connection, revision: Revision, period: int | None, id: str) -> Found:
-    return _found(*await redis.script(_FIND, *revision, period or 0, id))
+    return _found(*await caught_up(redis, _FIND, revision, period or 0, id))
 
 
-async def settle(
-    redis: Connection, revision: Revision, period: int | None, id: str, nonce: int, use: Uses
-) -> Found:
-    packed = layout.pack_nonce(nonce), layout.pack_uses(use)
-    return _found(*await redis.script(_SETTLE, *revision, period or 0, id, *packed))
-
-
-async def release(redis: Connection, revision: Revision, period: int | None, id: str, nonce: int) -> Found:
-    return _found(*await redis.script(_RELEASE, *revision, period or 0, id, layout.pack_nonce(nonce)))
+async def open_holds(
+    redis: Connection, revision: Revision, after: bytes, most: int
+) -> list[tuple[bytes, str, Found]]:
+    """In order of expiry: each one's place in that order, its id and its decision."""
+    page = await caught_up(redis, _FIND_HOLDS, revision, after, most)
+    return [(place, id.decode(), _found(*decision)) for place, id, decision in page]
 
 
 def _found(period: int, record: bytes, settlement: bytes | None, release: bytes | None) -> Found:

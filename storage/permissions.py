@@ -8,7 +8,7 @@ from storage.keys import keys_of
 from storage.scripts import Script, commands_of_scripts
 
 # Beside these and the scripts' own, the checks of `durability` use PING, INFO and CONFIG GET where they may.
-SENT_DIRECTLY = ("EVAL", "EVALSHA", "EXISTS", "HGET", "HMGET", "SCAN", "ZRANGE")
+SENT_DIRECTLY = ("EVAL", "EVALSHA", "EXISTS", "HGET", "HMGET", "HSCAN", "SCAN", "ZRANGE")
 
 _CHECK = Script("check_permissions")
 

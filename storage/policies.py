@@ -20,7 +20,7 @@ _CHUNKS_PER_READ = 4
 _TAKE_TICKET = Script("take_ticket")
 _STAGE = Script("stage_policy")
 _DISCARD = Script("discard_policy")
-_PUBLISH = Script("publish_policy", uses_learning=True, must_last=True)
+_PUBLISH = Script("publish_policy", uses_ledger=True, must_last=True)
 
 
 class Ticket(NamedTuple):
@@ -36,15 +36,23 @@ async def take_ticket(redis: Connection, name: str, uid: bytes, policy_id: bytes
     return Ticket(name, uid, policy_id, await redis.script(_TAKE_TICKET, name, uid))
 
 
+class Publication(NamedTuple):
+    manifest: codec.Manifest
+    needs_second_format: bool = False
+    last_sample_time: float | None = None  # a clock that no request has set yet starts here
+
+
 async def publish(
-    redis: Connection, ticket: Ticket, manifest: codec.Manifest, file: IO[bytes], report: Callable[[], bytes]
+    redis: Connection, ticket: Ticket, policy: Publication, file: IO[bytes], report: Callable[[], bytes]
 ) -> int:
     """Returns the policy's version. The report is asked for last, so that its time covers the upload."""
+    manifest = policy.manifest
+    terms = int(policy.needs_second_format), policy.last_sample_time or ""
     try:
         await redis.script(_STAGE, *ticket, "manifest", msgspec.json.encode(manifest), STAGING_EXPIRY_SECONDS)
         for index, chunk in enumerate(codec.chunks(file)):
             await redis.script(_STAGE, *ticket, index, chunk, STAGING_EXPIRY_SECONDS)
-        return int(await redis.script(_PUBLISH, *ticket, len(manifest.checksums) + 1, report()))
+        return int(await redis.script(_PUBLISH, *ticket, len(manifest.checksums) + 1, report(), *terms))
     except BaseException:
         with suppress(StorageError, Refused):  # the staging key expires by itself
             await redis.script(_DISCARD, ticket.name, ticket.policy_id)

@@ -19,7 +19,6 @@ from api.formats.readers.json_items import Document, ndjson_items, piped_items
 from api.formats.readers.source import Source
 from service.core.errors import Invalid
 from service.core.limits import Limits
-from service.core.request import Request
 from service.core.spec import Spec
 
 Item = tuple[str, bytes]  # a request's place in the input, and its JSON
@@ -104,14 +103,13 @@ def _groups(client: Client, args: argparse.Namespace) -> Iterator[list[Item]]:
 def _table_items(stored: Path, spec: Spec, options: ReadOptions) -> Iterator[Item]:
     # Read twice, so that a bad row anywhere charges nothing.
     with files.reading_of(stored, spec, options) as reading:
-        timed = [any(sample.time is not None for sample in chunk) for chunk in reading]
-    unused = (
-        ["the column 'time' was ignored, as it is for samples only; use 'progress'"] if any(timed) else []
-    )
-    output.print_warnings([*reading.warnings, *unused])
+        for _ in reading:
+            pass
+    output.print_warnings(reading.warnings)
     with files.reading_of(stored, spec, options) as reading:
-        for number, sample in enumerate(chain.from_iterable(reading), 1):
-            request = Request(sample.options, sample.id, sample.t, sample.progress)
+        for number, request in enumerate(chain.from_iterable(reading), 1):
+            for option in request.options:
+                option.outcome = msgspec.UNSET  # the service may not know it yet
             yield f"request {number}", msgspec.json.encode(request)
 
 

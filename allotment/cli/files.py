@@ -16,7 +16,7 @@ from api.formats.readers.source import Source
 from api.formats.schemas.specs import SpecBody
 from service.core.errors import AllotmentError
 from service.core.limits import Limits
-from service.core.request import Sample
+from service.core.request import Request
 from service.core.spec import Spec
 
 
@@ -76,7 +76,7 @@ def read_samples(
     options: ReadOptions,
     warnings: list[str],
     progress: Callable[[float], object] = lambda share: None,
-) -> Iterator[list[Sample]]:
+) -> Iterator[list[Request]]:
     """Chunks of checked samples, from a file in any format. Its warnings are added to `warnings`."""
     with on_disk(path) as stored, reading_of(stored, spec, options, progress) as reading:
         yield from reading

@@ -58,6 +58,5 @@ def spec_for_reading(client: Client, name: str) -> "Spec":
     from service.core.spec import Resource
 
     allocator = client.status(name)
-    return make_spec(
-        allocator.horizon, dict.fromkeys(allocator.resources, Resource()), problem=allocator.problem
-    )
+    resources = dict.fromkeys(allocator.resources, Resource())
+    return make_spec(allocator.horizon, resources, problem=allocator.problem, timezone=allocator.timezone)

@@ -33,18 +33,26 @@ class Problem(Struct):
         return ApiError(self.code, self.detail, self.status, ids)
 
 
+class Expected(Struct):
+    value: float
+    use: dict[str, float]
+
+
 class Explanation(Struct):
     position: int
     prices: Prices
     scores: Prices
     ranking: list[str]
+    expected: dict[str, Expected] = {}
 
 
-class _Releasable(Struct, kw_only=True):
+class _Additions(Struct, kw_only=True):
     released: bool = False  # its use has gone back, so this replay is no acceptance
+    expires_at: datetime | None = None  # of a hold
+    overage: Amounts | None = None  # if it was forced
 
 
-class Decision(_Releasable, omit_defaults=True):
+class Decision(_Additions, omit_defaults=True):
     id: str
     option: str | None
     reason: str
@@ -60,10 +68,16 @@ class Decision(_Releasable, omit_defaults=True):
 class Settled(Struct):
     use: Amounts
     overage: Amounts
+    value: float | None = None  # if it is not the decision's
 
 
 class RecordedDecision(Decision):
     settlement: Settled | None = None
+
+
+class Holds(Struct):
+    decisions: list[RecordedDecision]
+    next: str | None
 
 
 class Purchase(Decision, kw_only=True):
@@ -80,6 +94,7 @@ class Release(Struct):
 class Settlement(Release):
     estimate: Amounts
     overage: Amounts
+    value: float | None = None
 
 
 class Guarantee(Struct):
@@ -117,6 +132,9 @@ class Balance(Struct, kw_only=True, omit_defaults=True):
     remaining: Decimal | None
     overage: Decimal | None = None
     shortfall: Decimal | None = None
+    extra: Decimal | None = None
+    resets_at: datetime | None = None
+    members: int | None = None
 
 
 class Ledger(Struct, kw_only=True, omit_defaults=True):
@@ -135,11 +153,13 @@ class ResourceLimits(Struct, omit_defaults=True):
     max: Decimal | None = None
     min: Decimal | None = None
     max_use: Decimal | None = None
+    resets: str = "period"
 
 
-class Window(Struct):
+class Window(Struct, omit_defaults=True):
     start: datetime
     seconds: float
+    every: str | None = None
 
 
 class Allocator(Struct):
@@ -163,6 +183,10 @@ class Allocator(Struct):
     ledger: Ledger
     warnings: list[str] = []
     learn: bool = False
+    clock: str = "server"
+    timezone: str = "UTC"
+    season_days: int | None = None
+    now: datetime | None = None
 
 
 class Summary(Struct):
@@ -191,12 +215,15 @@ class ResourceStatus(Balance):
     min: Decimal | None
     planned: float | None
     price: float | None
+    held: Decimal | None = None
+    final: Decimal | None = None
 
 
 class Resources(Struct):
     period: int
     progress: float
     resources: list[ResourceStatus]
+    next: str | None = None
 
 
 class HistoryEntry(Struct):

@@ -63,13 +63,26 @@ class Routes:
         return Call("GET", _path(name, "resources"), _as(replies.Resources), query={"progress": progress})
 
     @route
+    def resource(self, name: str, resource: str) -> Call[replies.ResourceStatus]:
+        """One resource, or one member of a family."""
+        return Call("GET", _path(name, "resources", resource), _as(replies.ResourceStatus))
+
+    @route
+    def members(
+        self, name: str, family: str, *, after: str | None = None, limit: int = 100
+    ) -> Call[replies.Resources]:
+        """One page of a family's members in use. Pass its `next` as `after`."""
+        query = {"family": family, "after": after, "limit": limit}
+        return Call("GET", _path(name, "resources"), _as(replies.Resources), query=query)
+
+    @route
     def allocators(self, *, after: str | None = None, limit: int = 100) -> Call[replies.AllocatorPage]:
         """One page, in order of name. Pass its `next` as `after`."""
         return Call("GET", _path(), _as(replies.AllocatorPage), query={"after": after, "limit": limit})
 
     @route
     def update(self, /, name: str, **fields: Any) -> Call[replies.Allocator]:
-        """Change `horizon` or `learn`, or change or add `resources`. Spend is kept."""
+        """Change `horizon`, `learn` or `now`, or change, add or top up `resources`. Spend is kept."""
         return Call("PATCH", _path(name), _as(replies.Allocator), encode(fields))
 
     @route
@@ -146,7 +159,9 @@ class Routes:
         sent = list(map(identified, requests))
         ids, body = tuple(id for id, _ in sent), b"".join(line + b"\n" for _, line in sent)
         path, headers = _path(name, "decide", "stream"), {"content-type": MEDIA_TYPES["ndjson"]}
-        return Call("POST", path, lambda lines: _slots(lines.splitlines(), ids), body, {}, headers, ids)
+        return Call(
+            "POST", path, lambda lines: _slots(lines.splitlines(), ids, Decision), body, {}, headers, ids
+        )
 
     @route
     def decision(self, name: str, id: Id, *, period: int | None = None) -> Call[replies.RecordedDecision]:
@@ -156,14 +171,43 @@ class Routes:
         )
 
     @route
-    def settle(self, name: str, id: Id, use: Use, *, period: int | None = None) -> Call[replies.Settlement]:
-        """Replace a decision's estimated use by the actual one."""
-        return _post(_path(name, "settle"), replies.Settlement, id=id, use=use, period=period)
+    def holds(self, name: str, *, after: str | None = None, limit: int = 100) -> Call[replies.Holds]:
+        """One page of the open holds, the first to expire first. Pass its `next` as `after`."""
+        query = {"held": True, "after": after, "limit": limit}
+        return Call("GET", _path(name, "decisions"), _as(replies.Holds), query=query)
+
+    @route
+    def settle(
+        self,
+        name: str,
+        id: Id,
+        use: Use | None = None,
+        *,
+        value: float | None = None,
+        period: int | None = None,
+    ) -> Call[replies.Settlement]:
+        """Give a decision its final use and value. With neither, confirm it as it is."""
+        return _post(_path(name, "settle"), replies.Settlement, id=id, use=use, value=value, period=period)
+
+    @route
+    def settle_batch(
+        self, name: str, settlements: Iterable[Fields]
+    ) -> Call[list[replies.Settlement | ApiError]]:
+        """One call. Each has the fields of `settle`, and one that fails is an ApiError in its own slot."""
+        return _endings(_path(name, "settle", "batch"), "settlements", list(settlements), replies.Settlement)
 
     @route
     def release(self, name: str, id: Id, *, period: int | None = None) -> Call[replies.Release]:
         """Give a decision's use back."""
         return _post(_path(name, "release"), replies.Release, id=id, period=period)
+
+    @route
+    def release_batch(
+        self, name: str, releases: Iterable[Id | Fields]
+    ) -> Call[list[replies.Release | ApiError]]:
+        """One call. Each is an id or has the fields of `release`, and one that fails is an ApiError."""
+        asked = [each if isinstance(each, Mapping) else {"id": each} for each in releases]
+        return _endings(_path(name, "release", "batch"), "releases", asked, replies.Release)
 
     @route
     def start_survey(
@@ -201,10 +245,6 @@ class Routes:
         return Call("GET", "/readyz", _as(replies.Readiness))
 
 
-class _Batch(msgspec.Struct):
-    decisions: list[msgspec.Raw]
-
-
 class _FailedSlot(msgspec.Struct):
     error: replies.Problem
 
@@ -213,16 +253,28 @@ def batch_call(name: str, sent: list[tuple[str, bytes]], explain: bool, dry_run:
     ids, body = tuple(id for id, _ in sent), b'{"requests":[%b]}' % b",".join(body for _, body in sent)
     query = {"explain": explain or None, "dry_run": dry_run or None}
     path = _path(name, "decide", "batch")
-    return Call("POST", path, lambda reply: _slots(_as(_Batch)(reply).decisions, ids), body, query, ids=ids)
+    return Call("POST", path, partial(_slots_under, "decisions", ids, Decision), body, query, ids=ids)
 
 
-def _slots(answers: list[bytes] | list[msgspec.Raw], ids: tuple[str, ...]) -> Slots:
+def _endings(path: str, field: str, asked: list[Fields], kind: type[Reply]) -> Call[list[Reply | ApiError]]:
+    ids = tuple(str(each.get("id")) for each in asked)
+    return Call("POST", path, partial(_slots_under, field, ids, kind), encode({field: asked}), ids=ids)
+
+
+def _slots_under(field: str, ids: tuple[str, ...], kind: type[Reply], reply: bytes) -> list[Reply | ApiError]:
+    listed = msgspec.json.decode(reply, type=dict[str, msgspec.Raw]).get(field, b"null")
+    return _slots(msgspec.json.decode(listed, type=list[msgspec.Raw]), ids, kind)
+
+
+def _slots(
+    answers: list[bytes] | list[msgspec.Raw], ids: tuple[str, ...], kind: type[Reply]
+) -> list[Reply | ApiError]:
     if len(answers) != len(ids):
         raise msgspec.DecodeError(f"{len(answers)} answers to {len(ids)} requests")
-    slots: Slots = []
+    slots: list[Reply | ApiError] = []
     for answer, id in zip(answers, ids, strict=True):
         try:
-            slots.append(msgspec.json.decode(answer, type=Decision))
+            slots.append(msgspec.json.decode(answer, type=kind))
         except msgspec.ValidationError:
             slots.append(msgspec.json.decode(answer, type=_FailedSlot).error.exception((id,)))
     return slots

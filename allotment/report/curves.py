@@ -35,7 +35,7 @@ def curves(found: Backtest) -> dict[str, Any]:
     by_result = {}
     for name, result in found.results.items():
         objective, use = _running_totals(result, progress)
-        plan = result.planned_use and spend(np.array([result.planned_use(at) for at in progress]))
+        plan = result.planned_use and spend(np.nan_to_num([result.planned_use(at) for at in progress]))
         by_result[name] = {"objective": _short(objective), "spend": spend(use), "plan": plan}
     return {
         "modes": [name for name in found.results if name in OURS],

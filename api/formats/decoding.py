@@ -7,16 +7,24 @@ valid and word the errors. So the quick path may refuse too much, but must never
 from typing import Annotated, Any
 
 import msgspec
-from msgspec import Meta
+from msgspec import UNSET, Meta, UnsetType
 
-from api.formats.parsing import parse
-from api.formats.schemas.fields import LARGEST_INTEGER
-from api.formats.schemas.requests import BatchBody, RequestBody, SampleBody
+from api.formats.parsing import Model, parse
+from api.formats.schemas.fields import LARGEST_INTEGER, MAX_SECONDS
+from api.formats.schemas.requests import (
+    BatchBody,
+    ReleaseBatchBody,
+    ReleaseBody,
+    RequestBody,
+    SampleBody,
+    SettleBatchBody,
+    SettleBody,
+)
 from api.formats.sizes import Census, as_utf8, check_batch_length, check_request_size
 from service.core.amounts import FLOAT_EXACT_BELOW, MAX_AMOUNT
 from service.core.errors import AllotmentError, Invalid, quoted
 from service.core.limits import Limits
-from service.core.request import Option, Request, Sample
+from service.core.request import Option, Outcome, Release, Request, Settlement
 
 # A shorter body is quick to parse whatever it holds.
 _WORTH_COUNTING_BYTES = 256 * 1024
@@ -25,6 +33,8 @@ _NOT_QUICK = (msgspec.DecodeError, UnicodeDecodeError, RecursionError)
 # Above zero, because a double cannot tell 0.0 from 1e-400, which must round up.
 _EXACT_FLOAT: Any = Annotated[float, Meta(gt=0, lt=FLOAT_EXACT_BELOW)]
 _WHOLE_AMOUNT: Any = Annotated[int, Meta(ge=0, le=MAX_AMOUNT)]
+_PERIOD: Any = Annotated[int, Meta(ge=1, le=LARGEST_INTEGER)]
+_ENDING_BATCHES = {SettleBatchBody: ("settlements", SettleBody), ReleaseBatchBody: ("releases", ReleaseBody)}
 
 
 class _Unparsed(msgspec.Struct, forbid_unknown_fields=True):
@@ -38,18 +48,31 @@ class RequestDecoder:
         self._unparsed_batch = msgspec.json.Decoder(_Unparsed)
         name: Any = Annotated[str, Meta(max_length=limits.name_characters)]
         integer = Annotated[int, Meta(ge=0, le=min(LARGEST_INTEGER, 10**limits.name_characters - 1))]
-        plain = _request_type(Request, limits, name, name, _EXACT_FLOAT)
-        loose = _request_type(Request, limits, name, name | integer, _EXACT_FLOAT | _WHOLE_AMOUNT)
+        exact = _EXACT_FLOAT | _WHOLE_AMOUNT
+        plain = _request_type(limits, name, name, _EXACT_FLOAT)
+        loose = _request_type(limits, name, name | integer, exact)
         self._plain, self._loose = msgspec.json.Decoder(plain), msgspec.json.Decoder(loose)
         self._plain_batch = msgspec.json.Decoder(_batch_type(plain, limits))
         self._loose_batch = msgspec.json.Decoder(_batch_type(loose, limits))
         # Samples are never charged, so a double is exact enough for any amount.
         amount = Annotated[float, Meta(ge=0, le=MAX_AMOUNT)]
-        time = ("time", float | name | None, None)
-        self._plain_sample = msgspec.json.Decoder(_request_type(Sample, limits, name, name, amount, time))
-        self._loose_sample = msgspec.json.Decoder(
-            _request_type(Sample, limits, name, name | integer, amount, time)
+        self._plain_sample = msgspec.json.Decoder(
+            _request_type(limits, name, name, amount, has_outcomes=True)
         )
+        self._loose_sample = msgspec.json.Decoder(
+            _request_type(limits, name, name | integer, amount, has_outcomes=True)
+        )
+        use = Annotated[_generic(dict, name, exact), Meta(max_length=limits.uses)]  # type: ignore[valid-type]
+        ending = [("id", name | integer), ("period", _PERIOD | None, None)]
+        endings = {
+            ReleaseBody: _struct(Release, ending),
+            SettleBody: _struct(Settlement, [*ending, ("use", use, None)]),
+        }
+        self._endings = {body: msgspec.json.Decoder(kind) for body, kind in endings.items()}
+        self._ending_batches = {
+            batch: msgspec.json.Decoder(_batch_type(endings[body], limits, field))
+            for batch, (field, body) in _ENDING_BATCHES.items()
+        }
 
     def request(self, body: bytes) -> Request:
         if len(body) > self._uncounted_bytes:
@@ -57,10 +80,10 @@ class RequestDecoder:
         request: Request | None = _attempt(self._plain, body) or _tidied(_attempt(self._loose, body))
         return request or parse(RequestBody, body, self._limits).to_request()
 
-    def sample(self, body: bytes) -> Sample:
+    def sample(self, body: bytes) -> Request:
         if len(body) > self._uncounted_bytes:
             check_request_size(body, self._limits)
-        sample: Sample | None = _attempt(self._plain_sample, body) or _tidied(
+        sample: Request | None = _attempt(self._plain_sample, body) or _tidied(
             _attempt(self._loose_sample, body)
         )
         return sample or parse(SampleBody, body, self._limits).to_request()
@@ -73,6 +96,26 @@ class RequestDecoder:
         if loose := _attempt(self._loose_batch, body):
             return [_tidied(request) for request in loose.requests]
         return [request.to_request() for request in parse(BatchBody, body, self._limits).requests]
+
+    def ending(self, kind: type[ReleaseBody], body: bytes) -> Release:
+        """A settlement or a release."""
+        quick: Release | None = (
+            _attempt(self._endings[kind], body) if len(body) <= self._uncounted_bytes else None
+        )
+        return _tidied_ending(quick) if quick else _as_ending(self._parsed(kind, body))
+
+    def endings(self, kind: type[SettleBatchBody | ReleaseBatchBody], body: bytes) -> list[Release]:
+        field = _ENDING_BATCHES[kind][0]
+        if len(body) > self._uncounted_bytes:
+            Census(body).check_list(field, self._limits.batch_requests)
+        if quick := _attempt(self._ending_batches[kind], body):
+            return list(map(_tidied_ending, getattr(quick, field)))
+        return list(map(_as_ending, getattr(self._parsed(kind, body), field)))
+
+    def _parsed(self, kind: type[Model], body: bytes) -> Model:
+        if len(body) > self._uncounted_bytes:
+            Census(body).check_total(self._limits.body_items)
+        return parse(kind, body, self._limits)
 
     def _long_batch(self, body: bytes) -> list[Request]:
         """A request at a time, so that each is counted before it is parsed, and other threads get turns."""
@@ -104,27 +147,56 @@ def _tidied(request: Any) -> Any:
     """Ids as text and amounts as floats, so that equal bodies have equal fingerprints."""
     if request is not None:
         request.id = None if request.id is None else str(request.id)
+        request.replaces = None if request.replaces is None else str(request.replaces)
         for option in request.options:
             option.id = str(option.id)
-            option.use = {name: float(amount) for name, amount in option.use.items()}
+            option.use = _as_floats(option.use)
+            if option.expected and option.expected.use:
+                option.expected.use = _as_floats(option.expected.use)
     return request
 
 
-def _request_type(base: type[Request], limits: Limits, name: Any, id: Any, amount: Any, *more: Any) -> Any:
-    option = _struct(Option, [("id", id), ("use", _generic(dict, name, amount), {})])
+def _as_floats(use: dict[str, Any]) -> dict[str, Any]:
+    return {name: float(amount) for name, amount in use.items()}
+
+
+def _tidied_ending(ending: Release) -> Release:
+    ending.id = str(ending.id)
+    return ending
+
+
+def _as_ending(body: ReleaseBody) -> Release:
+    if isinstance(body, SettleBody):
+        return Settlement(
+            body.id, body.period, body.value, body.use if "use" in body.model_fields_set else None
+        )
+    return Release(body.id, body.period)
+
+
+def _request_type(limits: Limits, name: Any, id: Any, amount: Any, *, has_outcomes: bool = False) -> Any:
+    use = _generic(dict, name, amount)
+    seconds = Annotated[float, Meta(ge=0, le=MAX_SECONDS)]
+    outcome = _struct(Outcome, [("use", use | None, None), ("seconds", seconds | None, None)])
+    # A live request may not state an outcome. No JSON is of that type, so the schemas get to say so.
+    stated: Any = outcome if has_outcomes else Annotated[list[None], Meta(min_length=1, max_length=0)]
+    finals = [("expected", outcome | UnsetType, UNSET), ("outcome", stated | UnsetType, UNSET)]
+    option = _struct(Option, [("id", id), ("use", use, {}), *finals])
     fields = [
         ("options", Annotated[_generic(list, option), Meta(max_length=limits.options)]),
         ("id", id | None, None),
         ("t", Annotated[int, Meta(ge=0, le=LARGEST_INTEGER)] | None, None),
         ("progress", Annotated[float, Meta(ge=0, le=1)] | None, None),
-        ("period", Annotated[int, Meta(ge=1, le=LARGEST_INTEGER)] | None, None),
+        ("period", _PERIOD | None, None),
+        ("time", float | name | None, None),
+        ("hold_seconds", Annotated[float, Meta(ge=0.001, le=limits.hold_seconds)] | None, None),
+        ("replaces", id | None, None),
     ]
-    return _struct(base, [*fields, *more])
+    return _struct(Request, fields)
 
 
-def _batch_type(request: Any, limits: Limits) -> Any:
-    requests = Annotated[_generic(list, request), Meta(max_length=limits.batch_requests)]  # type: ignore[valid-type]
-    return _struct(msgspec.Struct, [("requests", requests)])
+def _batch_type(item: Any, limits: Limits, field: str = "requests") -> Any:
+    items = Annotated[_generic(list, item), Meta(max_length=limits.batch_requests)]  # type: ignore[valid-type]
+    return _struct(msgspec.Struct, [(field, items)])
 
 
 def _generic(container: Any, *parameters: Any) -> Any:

@@ -17,7 +17,7 @@ _HEALTH = ("/healthz", "/readyz")
 # These hold no data, and a browser cannot add a key when it navigates.
 _PAGES = re.compile(r"/|/docs|/openapi\.json|/(page|docs-assets)/.*")
 _FOR_DECIDE_KEYS = re.compile(
-    r"POST /v1/allocators/[^/]+/(decide(/batch|/stream)?|quotes|purchases|settle|release)"
+    r"POST /v1/allocators/[^/]+/(decide(/batch|/stream)?|quotes|purchases|(settle|release)(/batch)?)"
     r"|GET /v1/allocators/[^/]+/decisions/.*",
     re.DOTALL,
 )

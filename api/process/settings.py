@@ -77,6 +77,8 @@ class Settings(BaseModel):
     max_training_bytes: int = _limit(Limits.training_bytes, "Bytes of samples, after decompression.")
     max_name_characters: int = _limit(Limits.name_characters, "Characters in a resource name or an id.")
     max_kept_bytes: int = _limit(Limits.kept_bytes, "Redis memory for the requests that one allocator keeps.")
+    max_members: int = _limit(Limits.members, "Members of one family that are in use at once.")
+    max_hold_seconds: int = _limit(Limits.hold_seconds, "The longest hold.")
 
     @field_validator("redis_url")
     @classmethod

@@ -4,16 +4,17 @@ from typing import Annotated
 
 from fastapi import Query, Request, Response
 
-from api.formats.schemas.replies import AllocatorList, AllocatorReply, ResourcesReply
+from api.formats.schemas.replies import AllocatorList, AllocatorReply, ResourcesReply, ResourceStatus
 from api.formats.schemas.requests import PeriodBody
 from api.formats.schemas.specs import PatchBody, SpecBody
 from api.http.openapi import body
 from api.http.wire import read_model, read_no_fields, reply
-from api.routes.common import Name, allocator_router
+from api.routes.common import After, Limit, Name, allocator_router
 from api.services import Wired
 from service.allocators import lifecycle
+from service.core.amounts import rounded
 from service.core.threads import MANY_RESOURCES, in_thread_if
-from service.reporting import status
+from service.reporting import resources, status
 
 router = allocator_router("Allocators")
 
@@ -48,10 +49,18 @@ async def read_allocator(services: Wired, name: Name) -> Response:
 
 @router.patch("/{name}", response_model=AllocatorReply, openapi_extra=body(PatchBody))
 async def amend_allocator(services: Wired, name: Name, request: Request) -> Response:
-    """Change limits, the horizon or `learn`, or add resources. Spend and the policy are kept."""
-    patch = await read_model(request, PatchBody, services.limits)
-    resources = {resource: limits.stated() for resource, limits in patch.resources.items()}
-    await lifecycle.amend(services.catalogue, name, patch.horizon, patch.learn, resources, services.limits)
+    """Change limits, the horizon or `learn`, add resources, or top some up. Spend and the policy are kept."""
+    asked = await read_model(request, PatchBody, services.limits)
+    extras = {
+        key: rounded(each.extra or 0)
+        for key, each in asked.resources.items()
+        if "extra" in each.model_fields_set
+    }
+    changes = {
+        key: each.stated() for key, each in asked.resources.items() if each.model_fields_set != {"extra"}
+    }
+    patch = lifecycle.Patch(asked.horizon, asked.learn, changes, extras, asked.now)
+    await lifecycle.amend(services.catalogue, name, patch, services.limits)
     return reply(await status.describe(services.catalogue, name))
 
 
@@ -80,6 +89,19 @@ async def read_resources(
         float | None,
         Query(ge=0, le=1, description="Default: the clock's, the latest request's, or by count."),
     ] = None,
+    family: Annotated[
+        str | None, Query(description="List this family's members in use, such as `user`.")
+    ] = None,
+    after: After = "",
+    limit: Limit = 100,
 ) -> Response:
-    """Each resource's spend against plan, and its price."""
-    return reply(await status.spend_against_plan(services.catalogue, name, progress))
+    """Each declared resource's spend against plan, and its price. Or a page of a family's members."""
+    if family is None:
+        return reply(await resources.spend_against_plan(services.catalogue, name, progress))
+    return reply(await resources.members(services.catalogue, name, family, after, limit))
+
+
+@router.get("/{name}/resources/{resource:text}", response_model=ResourceStatus)
+async def read_resource(services: Wired, name: Name, resource: str) -> Response:
+    """One resource, or one member of a family."""
+    return reply(await resources.one_resource(services.catalogue, name, resource))

@@ -2,8 +2,9 @@
 
 from typing import Annotated
 
-from fastapi import APIRouter, Depends, Path, Request, params
+from fastapi import APIRouter, Depends, Path, Query, Request, params
 from fastapi.dependencies.utils import get_flat_params
+from starlette.convertors import PathConvertor, register_url_convertor
 
 from api.http.openapi import refusals
 from service.core.errors import Invalid, choices, quoted
@@ -11,6 +12,15 @@ from service.core.errors import Invalid, choices, quoted
 NAME_PATTERN = "[A-Za-z0-9._-]{1,64}"
 
 Name = Annotated[str, Path(pattern=f"^{NAME_PATTERN}$", description="The allocator's name.")]
+After = Annotated[str, Query(max_length=4_000, description="The `next` of the page before.")]
+Limit = Annotated[int, Query(ge=1, le=1000)]
+
+
+class _AnyText(PathConvertor):
+    regex = r"[\s\S]*"  # an id or a resource's name may hold line ends
+
+
+register_url_convertor("text", _AnyText())
 
 
 def allocator_router(tag: str) -> APIRouter:

@@ -1,37 +1,48 @@
 """Deciding, and what follows a decision."""
 
+from collections.abc import Sequence
 from functools import partial
-from typing import Annotated
+from typing import Annotated, Any
 
 from fastapi import Query, Request, Response
-from starlette.convertors import PathConvertor, register_url_convertor
 
 from api.formats.schemas.fields import LARGEST_INTEGER
-from api.formats.schemas.replies import BatchReply, DecisionReply, RecordedReply, ReleaseReply, SettleReply
-from api.formats.schemas.requests import BatchBody, ReleaseBody, RequestBody, SettleBody
+from api.formats.schemas.replies import (
+    BatchReply,
+    DecisionReply,
+    HoldsReply,
+    RecordedReply,
+    ReleaseBatchReply,
+    ReleaseReply,
+    SettleBatchReply,
+    SettleReply,
+)
+from api.formats.schemas.requests import (
+    BatchBody,
+    ReleaseBatchBody,
+    ReleaseBody,
+    RequestBody,
+    SettleBatchBody,
+    SettleBody,
+)
 from api.http import metrics, problems
 from api.http.departure import departure
 from api.http.openapi import FILE, body
-from api.http.wire import LONG_BODY_BYTES, is_gzipped, read_body, read_model, reply
+from api.http.wire import LONG_BODY_BYTES, is_gzipped, read_body, reply
 from api.routes import streaming
-from api.routes.common import Name, allocator_router
+from api.routes.common import After, Limit, Name, allocator_router
 from api.services import Services, Wired
 from service.allocators.catalogue import check_can_decide
+from service.core.errors import AllotmentError, Invalid
 from service.core.threads import in_thread_if
-from service.deciding import settling
 from service.deciding.decisions import Decision
+from service.deciding.settling import Released
+from service.reporting import records
 
 router = allocator_router("Decisions")
 
 Explain = Annotated[bool, Query(description="Add the history position, the prices and each option's score.")]
 DryRun = Annotated[bool, Query(description="Charge and record nothing.")]
-
-
-class _AnyText(PathConvertor):
-    regex = r"[\s\S]*"  # an id may hold line ends
-
-
-register_url_convertor("text", _AnyText())
 
 
 async def decide_one(
@@ -75,11 +86,7 @@ async def decide_batch(
         )
     if not dry_run:
         metrics.count_decisions(slots)
-    decisions = [
-        slot if isinstance(slot, Decision) else {"id": asked.id, "error": problems.document(slot)}
-        for asked, slot in zip(requests, slots, strict=True)
-    ]
-    return reply({"decisions": decisions})
+    return reply({"decisions": _with_errors(requests, slots)})
 
 
 @router.post(
@@ -106,24 +113,75 @@ async def read_decision(
     id: str,
     period: Annotated[
         int | None,
-        Query(ge=1, le=LARGEST_INTEGER, description="By default the current one, then the one before."),
+        Query(ge=1, le=LARGEST_INTEGER, description="By default the latest that has this id."),
     ] = None,
 ) -> Response:
     """A recorded decision, with its settlement or release."""
-    return reply(await settling.read_decision(services.catalogue, name, id, period))
+    return reply(await records.read_decision(services.catalogue, name, id, period))
+
+
+@router.get("/{name}/decisions", response_model=HoldsReply)
+async def list_holds(
+    services: Wired,
+    name: Name,
+    held: Annotated[bool, Query(description="Must be true: only open holds can be listed.")],
+    after: After = "",
+    limit: Limit = 100,
+) -> Response:
+    """The open holds, the first to expire first."""
+    if not held:
+        raise Invalid("held: must be true; other decisions are read by their id")
+    return reply(await records.open_holds(services.catalogue, name, after, limit))
+
+
+async def end_one(services: Services, name: str, kind: type[ReleaseBody], sent: bytes) -> Released:
+    asked = await in_thread_if(
+        len(sent) > LONG_BODY_BYTES // 16, partial(services.decoder.ending, kind, sent)
+    )
+    (slot,) = await services.settler.end(name, [asked], len(sent))
+    if not isinstance(slot, Released):
+        raise slot
+    return slot
+
+
+async def _end_many(
+    services: Services, name: str, kind: type[SettleBatchBody | ReleaseBatchBody], request: Request
+) -> list[Any]:
+    sent = await read_body(request, services.limits.body_bytes)
+    asked = await in_thread_if(len(sent) > LONG_BODY_BYTES, partial(services.decoder.endings, kind, sent))
+    return _with_errors(asked, await services.settler.end(name, asked, len(sent)))
+
+
+def _with_errors(asked: Sequence[Any], slots: Sequence[Any]) -> list[Any]:
+    return [
+        {"id": each.id, "error": problems.document(slot)} if isinstance(slot, AllotmentError) else slot
+        for each, slot in zip(asked, slots, strict=True)
+    ]
 
 
 @router.post("/{name}/settle", response_model=SettleReply, openapi_extra=body(SettleBody))
 async def settle(services: Wired, name: Name, request: Request) -> Response:
-    """Replace a decision's estimated use by the actual one, once. More than fits is reported as overage."""
-    asked = await read_model(request, SettleBody, services.limits)
-    (nonce,) = services.decider.nonces.take()
-    return reply(await settling.settle(services.catalogue, name, asked.id, asked.period, asked.use, nonce))
+    """Give a decision its final use and value, once, which confirms a hold. More than fits is overage."""
+    return reply(
+        await end_one(services, name, SettleBody, await read_body(request, services.limits.body_bytes))
+    )
+
+
+@router.post("/{name}/settle/batch", response_model=SettleBatchReply, openapi_extra=body(SettleBatchBody))
+async def settle_batch(services: Wired, name: Name, request: Request) -> Response:
+    """Settled in order. One that fails is an `error` in its own slot."""
+    return reply({"settlements": await _end_many(services, name, SettleBatchBody, request)})
 
 
 @router.post("/{name}/release", response_model=ReleaseReply, openapi_extra=body(ReleaseBody))
 async def release(services: Wired, name: Name, request: Request) -> Response:
-    """Give a decision's use back, once, to the period that was charged."""
-    asked = await read_model(request, ReleaseBody, services.limits)
-    (nonce,) = services.decider.nonces.take()
-    return reply(await settling.release(services.catalogue, name, asked.id, asked.period, nonce))
+    """Give a decision's use back, once, to the period and the spans that were charged."""
+    return reply(
+        await end_one(services, name, ReleaseBody, await read_body(request, services.limits.body_bytes))
+    )
+
+
+@router.post("/{name}/release/batch", response_model=ReleaseBatchReply, openapi_extra=body(ReleaseBatchBody))
+async def release_batch(services: Wired, name: Name, request: Request) -> Response:
+    """Released in order. One that fails is an `error` in its own slot."""
+    return reply({"releases": await _end_many(services, name, ReleaseBatchBody, request)})

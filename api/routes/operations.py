@@ -11,7 +11,7 @@ from api.http import metrics
 from api.http.openapi import refusals
 from api.http.wire import reply
 from api.services import Wired
-from service.reporting import status
+from service.reporting import resources
 from storage import durability
 from storage.errors import StorageError
 
@@ -40,7 +40,7 @@ async def read_metrics(services: Wired) -> Response:
     metrics.mend_shared_files()
     budget_use = None
     with suppress(StorageError):
-        budget_use = await status.budget_use(services.catalogue, metrics.MOST_ALLOCATORS)
+        budget_use = await resources.budget_use(services.catalogue, metrics.MOST_ALLOCATORS)
     return Response(
         await asyncio.to_thread(metrics.exposition, budget_use), media_type=CONTENT_TYPE_PLAIN_0_0_4
     )

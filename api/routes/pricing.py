@@ -53,6 +53,8 @@ async def purchase(services: Wired, name: Name, request: Request) -> Response:
     """Buy at a quote's prices, through the same ledger as any decision."""
     asked = await read_model(request, PurchaseBody, services.limits)
     (nonce,) = services.decider.nonces.take()
-    decision = await quotes.purchase(services.catalogue, name, asked.id, asked.use, nonce)
+    decision = await quotes.purchase(
+        services.catalogue, name, asked.id, asked.use, nonce, services.limits.members
+    )
     metrics.count_decision(decision["replayed"] or decision["reason"])
     return reply(decision)

@@ -6,21 +6,23 @@ A copy may be out of date at any moment. That is safe, because every script chec
 import asyncio
 from collections import OrderedDict
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
 import msgspec
 
 from service.allocators.archive import SERVING
+from service.core import calendar
 from service.core.errors import Conflict
 from service.core.spec import Spec
 from service.method.fixed_prices import untrained_policy
 from service.method.guarantee import outdated
 from service.method.policy import Policy
-from storage import allocators
+from storage import allocators, layout
 from storage.allocators import Description
 from storage.connection import Connection
-from storage.errors import Refused, Stale
+from storage.errors import Refused, Stale, StorageError
 from storage.learning import Pulse
 from storage.ledger import Revision
 from storage.policies import Place, StoredPolicy
@@ -52,9 +54,11 @@ class Allocator:
     report: dict[str, Any] | None  # of the policy that serves
     training: Training | None
     period: int  # the latest that this worker has seen
+    now: float  # and likewise its time
     size_bytes: int
     loading: asyncio.Task[Policy] | None = None
     pulse: Pulse | None = None  # from this worker's latest commit, if it learns
+    stride: int | None = None  # how many requests to rank at once, since time has cut commits short
 
     @property
     def name(self) -> str:
@@ -63,7 +67,7 @@ class Allocator:
     @property
     def can_decide(self) -> bool:
         spec = self.spec
-        return bool(self.serving or (spec.learn and (spec.horizon or spec.window)))
+        return bool(self.serving or (spec.learn and (spec.horizon or spec.window or spec.season_days)))
 
 
 class Catalogue:
@@ -81,7 +85,7 @@ class Catalogue:
     async def fresh(self, name: str) -> Allocator:
         copy = self._copies.get(name)
         try:
-            revision, period, stored = await allocators.describe(
+            revision, period, now, stored = await allocators.describe(
                 self.redis, name, copy.revision.token if copy else b""
             )
         except Refused:
@@ -91,12 +95,14 @@ class Catalogue:
         if meanwhile and meanwhile.revision == revision:
             copy = meanwhile
         elif stored:
-            copy = _allocator(revision, period, stored)
+            copy = _allocator(revision, period, now, stored)
             self._copies[name] = copy
             self._copies.move_to_end(name)
             self._evict()
+            await self._mend_zone(copy, stored)
         assert copy is not None  # Redis leaves the description out only if it was given the revision
         copy.period = period
+        copy.now = now
         return copy
 
     async def retrying(self, name: str, action: Callable[[Allocator], Awaitable[Result]]) -> Result:
@@ -128,6 +134,12 @@ class Catalogue:
     def forget(self, name: str) -> None:
         self._copies.pop(name, None)
 
+    async def _mend_zone(self, allocator: Allocator, stored: Description) -> None:
+        """A time zone's rules change by law, and a worker that starts later has the later ones."""
+        if stored.zone and stored.zone != (zone := packed_zone(allocator.spec.timezone)):
+            with suppress(Refused, StorageError):
+                await allocators.set_zone(self.redis, allocator.revision, zone)
+
     async def _load(self, allocator: Allocator) -> Policy:
         check_can_decide(allocator)
         if not allocator.serving:
@@ -145,7 +157,7 @@ class Catalogue:
             total -= self._copies.popitem(last=False)[1].size_bytes
 
 
-def _allocator(revision: Revision, period: int, stored: Description) -> Allocator:
+def _allocator(revision: Revision, period: int, now: float, stored: Description) -> Allocator:
     stated = msgspec.json.decode(stored.spec, type=Spec)
     training = serving = report = None
     if stored.policy_id and stored.report:
@@ -157,7 +169,8 @@ def _allocator(revision: Revision, period: int, stored: Description) -> Allocato
         serving = Place(revision.name, stored.refit_id, is_refit=True)
         report = {"version": stored.version, **msgspec.json.decode(stored.refit_report)}
 
-    horizon = int(stored.learned_horizon or 0) or stated.horizon or (report["horizon"] if report else 0)
+    horizon = int(stored.learned_horizon or 0) or (0 if stated.season_days else stated.horizon)
+    horizon = horizon or (report["horizon"] if report else 0)
     spec = stated.with_horizon(horizon)
     if report:
         # A report of format 1 has no digest. Its revision is its id until a PATCH moves that on.
@@ -166,8 +179,12 @@ def _allocator(revision: Revision, period: int, stored: Description) -> Allocato
             report = report | {"guarantee": outdated(report["guarantee"])}
     size = _ENTRY_BYTES + _SPEC_GROWTH * len(stored.spec)
     return Allocator(
-        revision, stored.uid, stated, spec, stored.version, serving, report, training, period, size
+        revision, stored.uid, stated, spec, stored.version, serving, report, training, period, now, size
     )
+
+
+def packed_zone(timezone: str) -> bytes:
+    return layout.pack_zone(*calendar.offsets(timezone))
 
 
 def check_can_decide(allocator: Allocator) -> None:

@@ -1,33 +1,52 @@
 """Create, change and delete allocators, and start their periods."""
 
 from collections.abc import Mapping
-from typing import Any
+from decimal import Decimal
+from typing import Any, NamedTuple
 
 import msgspec
 from msgspec.structs import asdict, replace
 
-from service.allocators.catalogue import Allocator, Catalogue
+from service.allocators.catalogue import Allocator, Catalogue, packed_zone
+from service.allocators.references import family_reference, numbered, references_of
 from service.black_boxes import black_box
+from service.core.accounts import Accounts
 from service.core.amounts import to_billionths
-from service.core.defaults import check_consistent
-from service.core.errors import Conflict, TooLarge
+from service.core.calendar import DAY_SECONDS
+from service.core.defaults import check_consistent, with_resources
+from service.core.errors import AllotmentError, Conflict, Invalid, TooLarge, quoted
 from service.core.limits import Limits
-from service.core.spec import Resource, Spec
+from service.core.request import clock_time, unknown_resource
+from service.core.spec import Resource, Spec, Window
 from service.core.threads import MANY_RESOURCES, in_thread_if
-from storage import allocators
+from storage import allocators, layout
+
+
+class Patch(NamedTuple):
+    horizon: int | None
+    learn: bool | None
+    resources: Mapping[str, Mapping[str, Any]]  # for each new or changed resource, only the fields to set
+    extras: Mapping[str, Decimal]
+    now: float | str | None
 
 
 async def create(catalogue: Catalogue, name: str, spec: Spec, *, seed_stated: bool) -> bool:
     """False if the same allocator was there already."""
     encoded, limits = await _checked(spec)
-    start, seconds = (spec.window.start.timestamp(), spec.window.seconds) if spec.window else (None, None)
-    clock = allocators.Clock(start, seconds, spec.retention_seconds)
     created, stored = await allocators.create(
-        catalogue.redis, name, encoded, limits, clock, learns=spec.learn, has_horizon=bool(spec.horizon)
+        catalogue.redis,
+        name,
+        encoded,
+        limits,
+        _clock(spec),
+        learns=spec.learn,
+        needs_second_format=_is_new_kind(spec),
     )
     if not created:
         standing = asdict(msgspec.json.decode(stored, type=Spec))
-        differing = [field for field, value in asdict(spec).items() if value != standing[field]]
+        differing = [
+            field for field, value in asdict(spec).items() if value != standing[field] and field != "kin"
+        ]
         if differing := [field for field in differing if field != "seed" or seed_stated]:
             raise Conflict(
                 f"the allocator exists, and differs in {', '.join(differing)}; "
@@ -37,31 +56,24 @@ async def create(catalogue: Catalogue, name: str, spec: Spec, *, seed_stated: bo
     return created
 
 
-async def amend(
-    catalogue: Catalogue,
-    name: str,
-    horizon: int | None,
-    learn: bool | None,
-    resources: Mapping[str, Mapping[str, Any]],
-    limits: Limits,
-) -> None:
-    """`resources` holds, for each new or changed resource, only the fields to set."""
-
+async def amend(catalogue: Catalogue, name: str, patch: Patch, limits: Limits) -> None:
     async def apply(allocator: Allocator) -> None:
         stated = allocator.stated
-        merged = dict(stated.resources)
-        for resource, changes in resources.items():
-            merged[resource] = replace(merged.get(resource, Resource()), **changes)
-        if len(merged) > limits.resources:
-            raise TooLarge(f"resources: that makes {len(merged)}; the limit is {limits.resources}")
-        learns = stated.learn if learn is None else learn
-        spec = stated.changed(resources=merged, horizon=horizon or stated.horizon, learn=learns)
+        spec = _patched(stated, patch, limits)
+        is_changed = spec != stated or patch.horizon not in (None, allocator.spec.horizon)
         # A repeat must write too, or it would be acknowledged before the replicas have the change.
-        if spec != stated or horizon not in (None, allocator.spec.horizon) or catalogue.redis.wait_replicas:
-            packed = await _checked(spec)
-            await allocators.amend(
-                catalogue.redis, allocator.revision, *packed, learns=spec.learn, sets_horizon=bool(horizon)
+        if is_changed or patch.extras or patch.now is not None or catalogue.redis.wait_replicas:
+            amendment = allocators.Amendment(
+                *await _checked(spec),
+                layout.pack_calendars(spec.resets),
+                is_changed,
+                bool(spec.named),
+                spec.learn,
+                bool(patch.horizon),
+                *_top_ups(spec, patch.extras),
+                None if patch.now is None else _now(patch.now, spec),
             )
+            await allocators.amend(catalogue.redis, allocator.revision, amendment)
 
     await catalogue.retrying(name, apply)
 
@@ -72,11 +84,77 @@ async def delete(catalogue: Catalogue, name: str) -> None:
 
 
 async def start_period(catalogue: Catalogue, name: str, period: int) -> None:
+    if period > 1 and (await catalogue.fresh(name)).spec.season_days:
+        raise Conflict(
+            "period: an allocator with season_days has no periods; it rolls on by itself", "no_periods"
+        )
     current = await allocators.next_period(catalogue.redis, name, period)
     if period > current:
         raise Conflict(
             f"period: the current one is {current}, so the next is {current + 1}", "period_not_next"
         )
+
+
+def _is_new_kind(spec: Spec) -> bool:
+    """Whether an older release would misread it."""
+    has_own_time = spec.follows_a_calendar or spec.clock == "requests" or spec.timezone != "UTC"
+    return has_own_time or spec.learn or bool(spec.named) or not spec.horizon
+
+
+def _clock(spec: Spec) -> allocators.Clock:
+    window = spec.window or Window()
+    start = window.start.timestamp() if window.start else None
+    # With seasons there are no periods to drop old records, so they are kept for a season.
+    by_season = spec.season_days is not None and spec.retention_seconds is None
+    retention = (spec.season_days or 0) * DAY_SECONDS if by_season else spec.retention_seconds
+    calendars = layout.pack_calendars(spec.resets)
+    timing = layout.pack_timing(
+        spec.clock == "requests", window.every, by_season, max(start or 0, 0), calendars
+    )
+    return allocators.Clock(start, window.seconds, retention, timing, packed_zone(spec.timezone))
+
+
+def _patched(stated: Spec, patch: Patch, limits: Limits) -> Spec:
+    merged = dict(stated.resources)
+    for name, changes in patch.resources.items():
+        if name in merged and changes.get("resets", merged[name].resets) != merged[name].resets:
+            if not (stated.season_days and (changes["resets"], merged[name].resets) == ("period", "never")):
+                detail = (
+                    f"is {merged[name].resets!r}, and changing it would lose the spend; add a new resource"
+                )
+                raise Invalid(f"resources[{quoted(name)}].resets: {detail}", "inconsistent_spec")
+            changes = {**changes, "resets": "never"}
+        family = None if name in merged else stated.family_of(name)
+        merged[name] = replace(
+            merged.get(name if family is None else stated.names[family], Resource()), **changes
+        )
+    if len(merged) > limits.resources:
+        raise TooLarge(f"resources: that makes {len(merged)}; the limit is {limits.resources}")
+    learns = stated.learn if patch.learn is None else patch.learn
+    return with_resources(stated, merged).changed(horizon=patch.horizon or stated.horizon, learn=learns)
+
+
+def _top_ups(spec: Spec, extras: Mapping[str, Decimal]) -> tuple[layout.Uses, bytes]:
+    """A top-up of a family is one for each of its members."""
+    for name in extras:
+        if name not in spec.index and not spec.allows(name):
+            raise unknown_resource(name, spec).at("resources")
+    accounts = Accounts(spec)
+    of_families = {
+        spec.index[name]: to_billionths(extra) for name, extra in extras.items() if not spec.allows(name)
+    }
+    others = numbered({name: extra for name, extra in extras.items() if spec.allows(name)}, accounts)
+    references = references_of(accounts) + b"".join(family_reference(spec, index) for index in of_families)
+    return {**others, **of_families}, references
+
+
+def _now(stated: float | str, spec: Spec) -> float:
+    if spec.clock != "requests":
+        raise Invalid("now: only an allocator with clock 'requests' has a time of its own to set")
+    try:
+        return clock_time(stated, spec)
+    except AllotmentError as error:
+        raise error.at("now") from None
 
 
 async def _checked(spec: Spec) -> tuple[bytes, list[int | None]]:

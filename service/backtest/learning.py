@@ -6,27 +6,30 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
+from msgspec import UNSET
 from msgspec.structs import replace
 
-from service.backtest.ledger import BATCH_REQUESTS, Ledger, PlayedDecision, play
+from service.backtest.ledger import Entry, Ledger, PlayedDecision
+from service.backtest.playing import BATCH_REQUESTS, play, with_ids
 from service.black_boxes.protocol import Progress
 from service.core.arrays import Arrays
-from service.core.batch import Batch
 from service.core.errors import AllotmentError
 from service.core.limits import Limits
-from service.core.request import Request, stated_progress
+from service.core.placing import clock_progress
+from service.core.request import Outcome, Request, stated_progress
 from service.core.spec import Spec
-from service.core.traffic import Traffic
 from service.forecast import kept
-from service.forecast.refit import Situation, refit, size_within_bounds
+from service.forecast.refit import refit
 from service.forecast.schedule import Due
+from service.forecast.situation import Situation, size_within_bounds
 from service.method.fixed_prices import untrained_policy
 from service.method.policy import Policy
-from service.method.training import train
+from service.method.training import Problem, train_on
+from service.translation.fitting import Source
 
 
 class Keeper:
-    """The requests of lowest rank, as many as fit."""
+    """The requests of lowest rank, and their outcomes, as many as fit."""
 
     def __init__(self, seed: int, room_bytes: int) -> None:
         self._seed = seed
@@ -34,88 +37,156 @@ class Keeper:
         self._highest_first: list[tuple[float, bytes]] = []
         self._size_bytes = 0
         self._cutoff: dict[int, float] = {}
+        self._rank_of: dict[tuple[int, int], float] = {}  # of the accepted ones, by period and place
+        self.era = 1
+        self.outcomes = 0
 
-    def offer(self, requests: Sequence[Request], period: int, first_place: int) -> None:
+    def offer(self, requests: Sequence[Request], decisions: Sequence[PlayedDecision], ledger: Ledger) -> None:
+        """They are the ledger's latest."""
+        blind = [_without_outcomes(request) for request in requests]
         for index, draw, body in kept.candidates(
-            requests, self._seed, self._cutoff.get(period, 0.0), self._room_bytes
+            blind, self._seed, self._cutoff.get(self.era, 0.0), self._room_bytes
         ):
-            member = kept.STAMP.pack(period, first_place + index, np.nan) + body
-            heapq.heappush(self._highest_first, (period - draw, member))
-            self._size_bytes += len(member) + kept.OVERHEAD_BYTES
-        while self._size_bytes > self._room_bytes:
-            negated_rank, member = heapq.heappop(self._highest_first)
-            self._size_bytes -= len(member) + kept.OVERHEAD_BYTES
-            self._cutoff[period] = min(self._cutoff.get(period, 0.0), period - negated_rank)
+            place, option, time = (
+                ledger.requests - len(requests) + index,
+                decisions[index].option,
+                requests[index].time,
+            )
+            stamp = kept.STAMP.pack(ledger.period, place, ledger.now if time is None else time, self.era)
+            self._push(draw - self.era, stamp + kept.pack_choice(option.id if option else None) + body)
+            if option:
+                self._rank_of[ledger.period, place] = draw - self.era
+        self._make_room()
+
+    def note(self, entry: Entry, outcome: Outcome | None, now: float) -> None:
+        if (rank := self._rank_of.get((entry.period, entry.place))) is not None:
+            stamp = kept.STAMP.pack(entry.period, entry.place, now, kept.OUTCOME_ERA)
+            self._push(rank, stamp + (kept.pack_outcome(outcome) if outcome else b""))
+            self.outcomes += 1
+            self._make_room()
 
     @property
     def members(self) -> list[bytes]:
         return [member for _, member in self._highest_first]
 
+    def _push(self, rank: float, member: bytes) -> None:
+        heapq.heappush(self._highest_first, (-rank, member))
+        self._size_bytes += len(member) + kept.OVERHEAD_BYTES
+
+    def _make_room(self) -> None:
+        while self._size_bytes > self._room_bytes:
+            negated_rank, member = heapq.heappop(self._highest_first)
+            self._size_bytes -= len(member) + kept.OVERHEAD_BYTES
+            self._cutoff[self.era] = min(self._cutoff.get(self.era, 0.0), self.era - negated_rank)
+
 
 class Learner:
     """Traffic waits for each refit here, as if refits were instant."""
 
-    def __init__(self, spec: Spec, samples: Batch | None, room_bytes: int = Limits.kept_bytes) -> None:
+    def __init__(self, spec: Spec, problem: Problem | None, room_bytes: int = Limits.kept_bytes) -> None:
         self._spec = spec
         self._keeper = Keeper(spec.seed, room_bytes)
-        self._period = 0
+        self._opened = 1
         self._due = Due()
         self._samples = None
+        self.ledger = Ledger(spec)
         self.warnings: list[str] = []
         self.policy = untrained_policy(spec)
-        if samples is not None:
-            trained = train(spec, samples)
-            shuffled = trained.simulation.shuffled
-            size = size_within_bounds(len(shuffled), len(shuffled.value), len(shuffled.amount))
-            self._samples = Traffic.evenly(shuffled.between(0, size), trained.report["horizon"])
+        if problem is not None:
+            trained, stated = train_on(problem), problem.stated
+            size = size_within_bounds(len(stated), len(stated.batch.value), len(stated.batch.amount))
+            share = stated.take(problem.stored_order(trained.simulation)[:size])
+            self._samples = Source(share, len(stated) if spec.season_days else problem.horizon)
             self.warnings = trained.report["warnings"]
             self._serve(trained.arrays, trained.report)
+        self._is_trained_by_user = problem is not None
 
-    def play_period(self, requests: Sequence[Request], progress: Progress) -> list[PlayedDecision]:
-        self._period += 1
-        requests = [replace(one, id=str(k)) if one.id is None else one for k, one in enumerate(requests)]
-        ledger = Ledger(self._spec, self._period)
-        if self._period > 1:
-            self._refit(ledger, is_opening=True)
+        def note(entry: Entry, outcome: Outcome | None) -> None:
+            # The service sees a settlement at the time of the request before it, and an expiry at its own.
+            self._keeper.note(entry, outcome, self._last_time if outcome else self.ledger.now)
+
+        self._last_time = 0.0
+        self.ledger.on_outcome = note
+
+    def play(
+        self, requests: Sequence[Request], progress: Progress = lambda share: None
+    ) -> list[PlayedDecision]:
+        """They must lie in one period."""
+        ledger, requests = self.ledger, with_ids(requests, self.ledger.requests)
         decisions: list[PlayedDecision] = []
-        stated = 0.0
-        first = 0
-        for count, request in enumerate(requests, 1):
-            stated = stated_progress(request, self._spec.horizon) or stated
-            is_due = self._spec.mode == "paced" and self._due.is_reached(
-                stated or count / self._spec.horizon, count
+        while (first := len(decisions)) < len(requests):
+            self._last_time = ledger.now
+            ledger.advance(requests[first].time)
+            if self._opened < ledger.period or self._keeper.outcomes >= self._due.outcomes:
+                self._refit()
+            is_probe = self.policy.probes and self._is_trained_by_user and ledger.count == 0
+            count, is_due = (
+                (1, False) if is_probe else self._until_due(requests[first : first + BATCH_REQUESTS])
             )
-            if is_due or count - first == BATCH_REQUESTS or count == len(requests):
-                decisions += play(self.policy, ledger, requests[first:count])
-                self._keeper.offer(requests[first:count], self._period, first)
-                first = count
-                progress(count / len(requests))
+            some = requests[first : first + count]
+            decided = play(untrained_policy(self._spec) if is_probe else self.policy, ledger, some)
+            decisions += decided
+            heard = [k for k, decision in enumerate(decided) if decision.reason != "nothing_to_replace"]
+            self._keeper.offer([some[k] for k in heard], [decided[k] for k in heard], ledger)
+            progress(len(decisions) / len(requests))
             if is_due:
-                self._refit(ledger, is_opening=False)
+                self._refit()
         return decisions
 
-    def _refit(self, ledger: Ledger, *, is_opening: bool) -> None:
+    def _until_due(self, requests: Sequence[Request]) -> tuple[int, bool]:
+        """How many of them go before a refit or an outcome may be due, and whether a refit then is."""
+        ledger, spec, view = self.ledger, self._spec, self.ledger.view(numbers=())
+        progress, event = 0.0, ledger.next_event
+        for count, request in enumerate(requests, 1):
+            if request.time is not None:
+                time = float(request.time)
+                if count > 1 and time >= event:
+                    return count - 1, False
+                waits = [option.outcome.seconds or 0 for option in request.options if option.outcome]
+                event = min([event, *(time + wait for wait in (*waits, request.hold_seconds or np.inf))])
+                by_span = (time - (time if view.began is None else view.began)) / self.policy.period_seconds
+                progress = clock_progress(spec, view.window, time) or (by_span if by_span > 0 else 0.0)
+            progress = stated_progress(request, spec.horizon) or progress
+            total = ledger.requests + count
+            if self._due.is_reached(spec, progress or total / max(spec.horizon, 1), total, 0):
+                return count, True
+        return len(requests), False
+
+    def _refit(self) -> None:
+        ledger, keeper, policy = self.ledger, self._keeper, self.policy
+        keeper.era += ledger.period - self._opened
         situation = Situation(
             spec=self._spec,
             samples=self._samples,
             trained_in=0,
-            kept=self._keeper.members,
+            kept=keeper.members,
             kept_since=(1, 0),
-            period=self._period,
-            requests=ledger.requests,
-            clock=None,
-            used=ledger.used,
-            price=self.policy.planned_price,
-            is_opening=is_opening,
-            was_refitted=self.policy.only_for_period == self._period,
+            view=ledger.view(),
+            era=keeper.era,
+            outcomes=keeper.outcomes,
+            is_opening=self._opened < ledger.period,
+            price=policy.planned_price,
+            period_seconds=policy.period_seconds,
+            expectations=policy.expectations,
+            was_refitted=policy.only_for_period == ledger.period,
         )
+        self._opened = ledger.period
+        self._due = self._due._replace(outcomes=max(2 * keeper.outcomes, 1))
         # As in the service, the old policy goes on if a black box refuses the samples.
         with suppress(AllotmentError):
             found = refit(situation)
             self._due = found.due
+            keeper.era += found.begins_an_era
             if found.arrays and found.report:
                 self._serve(found.arrays, found.report)
 
     def _serve(self, arrays: Arrays, report: dict[str, Any]) -> None:
         self._spec = self._spec.with_horizon(report["horizon"])
+        self.ledger.change_spec(self._spec)
         self.policy = Policy(self._spec, arrays)
+
+
+def _without_outcomes(request: Request) -> Request:
+    if not any(option.outcome for option in request.options):
+        return request
+    return replace(request, options=[replace(option, outcome=UNSET) for option in request.options])

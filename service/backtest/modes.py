@@ -2,8 +2,6 @@
 
 from typing import get_args
 
-from msgspec.structs import replace
-
 from service.black_boxes import black_box
 from service.core.batch import Batch
 from service.core.defaults import make_spec
@@ -26,10 +24,21 @@ def spec_for(name: str, spec: Spec) -> Spec:
     """
     mode = "paced" if name in LEARNERS else name
     if mode == spec.mode:
-        return replace(spec, learn=name in LEARNERS) if mode == "paced" else spec
+        return spec.changed(learn=name in LEARNERS) if mode == "paced" else spec
     kept = {
         field: getattr(spec, field)
-        for field in ("problem", "seed", "epsilon", "delta", "opt_estimate", "beta")
+        for field in (
+            "problem",
+            "seed",
+            "epsilon",
+            "delta",
+            "opt_estimate",
+            "beta",
+            "window",
+            "clock",
+            "timezone",
+            "season_days",
+        )
     }
     return make_spec(spec.horizon, spec.resources, mode=mode, learn=name in LEARNERS, **kept)
 

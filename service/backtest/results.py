@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from service.backtest.logs import Log
-from service.core.arrays import Floats, Ints
+from service.backtest.logs import Budgets, Log
+from service.core.arrays import Floats, Ints, sums
 from service.core.batch import NO_OPTION
 from service.core.spec import Spec
 
@@ -22,14 +22,15 @@ class Result:
 
     spec: Spec
     logs: Sequence[Log]
-    chosen: Sequence[Ints]  # by period, then by request
+    budgets: Budgets
+    chosen: Sequence[Ints]  # by period, then by request. One that was replaced has none.
     tuned_step: float | None = None
     planned_use: Callable[[float], Floats] | None = None  # a mode's plan
     warnings: Sequence[str] = ()  # from a mode's training
 
     @cached_property
     def used(self) -> Floats:
-        """By period and resource."""
+        """In the end, by period and resource."""
         return np.array([log.batch.total_use(chosen, len(self.spec.names)) for log, chosen in self.periods])
 
     @property
@@ -38,7 +39,7 @@ class Result:
 
     @property
     def objective(self) -> float:
-        """The value, or for load balancing the makespan, summed over the periods."""
+        """The final value, or for load balancing the makespan, summed over the periods."""
         if self.spec.problem == "load_balancing":
             return float(self.used.max(axis=1, initial=0.0).sum())
         return sum(float(log.batch.value[chosen[chosen != NO_OPTION]].sum()) for log, chosen in self.periods)
@@ -56,16 +57,32 @@ class Result:
     @property
     def shortfall(self) -> float:
         """The undelivered share of all `min` amounts."""
-        return _share(_excess(self.spec.lower, self.used).sum(), self.spec.lower.sum() * len(self.logs))
+        lower = self._by_budget(self.spec.lower, 0.0)
+        return _share(_excess(lower, self._used_by_budget).sum(), lower.sum())
+
+    @cached_property
+    def _used_by_budget(self) -> Floats:
+        uses = [log.uses(chosen) for log, chosen in self.periods]
+        budget = np.concatenate([of_use[own] for of_use, own in zip(self.budgets.of_use, uses, strict=True)])
+        amount = np.concatenate([log.batch.amount[own] for log, own in zip(self.logs, uses, strict=True)])
+        return sums(budget, amount, len(self.budgets.resource))
+
+    def _by_budget(self, by_resource: Floats, absent: float) -> Floats:
+        return np.append(by_resource, absent)[self.budgets.resource]
+
+    def _by_resource(self, by_budget: Floats) -> Floats:
+        return sums(self.budgets.resource + 1, by_budget, len(self.spec.names) + 1)[1:]
 
     def summary(self, optimum: float | None) -> dict[str, Any]:
         """`optimum` is None where no ratio to it means anything."""
-        spec, periods = self.spec, len(self.logs)
+        spec, used = self.spec, self._used_by_budget
         capped = np.isfinite(spec.upper)
-        upper = np.where(capped, spec.upper, self.used)
-        unused, overspent = _excess(upper, self.used).sum(axis=0), _excess(self.used, upper).sum(axis=0)
-        undelivered = _excess(spec.lower, self.used).sum(axis=0)
-        budgets = capped & (spec.upper > 0)
+        upper = self._by_budget(spec.upper, np.inf)
+        upper = np.where(np.isfinite(upper), upper, used)
+        unused, overspent = self._by_resource(_excess(upper, used)), self._by_resource(_excess(used, upper))
+        undelivered = self._by_resource(_excess(self._by_budget(spec.lower, 0.0), used))
+        whole = self._by_resource(upper)
+        is_budget = capped & (whole > 0)
         ran_out = np.array([ran_out_at(log, chosen, spec) for log, chosen in self.periods]).T
         # Refusing a job would flatter a makespan.
         comparable = optimum is not None and not (spec.problem == "load_balancing" and self.unserved)
@@ -82,7 +99,7 @@ class Result:
             "tuned_step": self.tuned_step,
             "accepted": self.accepted,
             "unserved": self.unserved,
-            "unused_share": _share((unused[budgets] / spec.upper[budgets]).sum(), budgets.sum() * periods),
+            "unused_share": _share((unused[is_budget] / whole[is_budget]).sum(), is_budget.sum()),
             "undelivered_share": self.shortfall,
             "warnings": list(self.warnings),
             "resources": {
@@ -128,6 +145,7 @@ def ran_out_at(log: Log, chosen: Ints, spec: Spec) -> Floats:
     uses = uses[np.argsort(batch.resource[uses], kind="stable")]
     starts = batch.resource[uses].searchsorted(np.arange(len(spec.names) + 1))
     full = spec.upper * (1 + ROUNDING) - log.median_use
+    full[list(spec.named)] = np.inf  # they have many spans or members, and no one moment
     at = np.where(full < 0, 0.0, np.nan)
     for resource in ((full >= 0) & (batch.total_use(chosen, len(full)) > full)).nonzero()[0].tolist():
         own = uses[starts[resource] : starts[resource + 1]]

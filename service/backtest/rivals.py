@@ -24,7 +24,7 @@ TIE = 1e-7
 
 @dataclass(frozen=True)
 class Study:
-    """What the rivals may learn from the samples, which all have a progress."""
+    """What the rivals may learn from the samples, which all have a progress. Both are translated."""
 
     spec: Spec
     samples: Batch
@@ -78,6 +78,8 @@ class Rival:
 
     # Where tuning starts, if there is a step size. It has no unit: the samples' values and uses scale it.
     first_steps: tuple[float, ...] = ()
+    # Whether it ranks requests as the service's policies price them, or as they were stated.
+    is_priced = False
 
     def __init__(self, study: Study, ledger: Ledger, step: float) -> None:
         self.spec, self.ledger = study.spec, ledger
@@ -106,18 +108,22 @@ class ContractsFirst(Rival):
 
     def __init__(self, study: Study, ledger: Ledger, step: float) -> None:
         super().__init__(study, ledger, step)
-        self.owed = {name: to_billionths(limits.min or 0) for name, limits in self.spec.resources.items()}
+        self.owed = {name: to_billionths(limits.min or 0) for name, limits in ledger.spec.resources.items()}
 
     def rank(self, request: Request, progress: float) -> list[Option]:
         return sorted(super().rank(request, progress), key=self._delivers, reverse=True)
 
     def _delivers(self, option: Option) -> bool:
-        used = self.ledger.used_billionths
-        return any(amount and used[name] < self.owed[name] for name, amount in option.use.items())
+        return any(
+            amount and self.ledger.used_of(name) < self.owed.get(name, 0)
+            for name, amount in option.use.items()
+        )
 
 
 class SamplePrices(Rival):
     """The dual prices of the samples' LP, never changed."""
+
+    is_priced = True
 
     def __init__(self, study: Study, ledger: Ledger, step: float) -> None:
         super().__init__(study, ledger, step)
@@ -161,6 +167,7 @@ class MirrorDescent(Rival):
     """Balseiro, Lu and Mirrokni's dual subgradient descent: from zero prices, toward an even spend."""
 
     first_steps = (0.003, 0.03, 0.3, 3.0)
+    is_priced = True
 
     def __init__(self, study: Study, ledger: Ledger, step: float) -> None:
         super().__init__(study, ledger, step)

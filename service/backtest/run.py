@@ -1,28 +1,32 @@
 """Run the modes and the rivals over the same logs."""
 
-from collections.abc import Callable, Collection, Sequence
-from itertools import accumulate
-from typing import TypeVar
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+from itertools import accumulate, islice
+from typing import NamedTuple, TypeVar
 
-from msgspec.structs import replace
+import numpy as np
 
-from service.backtest.hindsight import hindsight
+from service.backtest.best_plan import best_plans
 from service.backtest.learning import Learner
-from service.backtest.ledger import Ledger, play
-from service.backtest.logs import Log
+from service.backtest.ledger import Ledger, PlayedDecision
+from service.backtest.logs import Budgets, Log, budgets_of, logs_of
 from service.backtest.modes import LEARNERS, MODES, own_entry, spec_for, why_too_slow
+from service.backtest.playing import play
 from service.backtest.results import Backtest, Result
 from service.backtest.rivals import RIVALS, Rival, Study
 from service.black_boxes import black_box
 from service.black_boxes.protocol import Progress
 from service.core.arrays import Ints
-from service.core.batch import Batch
+from service.core.batch import NO_OPTION
 from service.core.errors import AllotmentError, Invalid, quoted
-from service.core.request import Request
-from service.core.samples import horizon_of, with_progress
+from service.core.placing import running_times
+from service.core.request import Option, Request
+from service.core.samples import Samples
 from service.core.spec import Spec
 from service.method.policy import Policy
-from service.method.training import train
+from service.method.training import Opening, Problem, problem_of, train_on
 
 Stage = TypeVar("Stage")
 
@@ -34,102 +38,166 @@ SHORTFALL_SLACK = 0.005
 PROGRESS_EVERY_REQUESTS = 10_000
 
 
+class Course(NamedTuple):
+    """What every entrant runs over."""
+
+    logs: Sequence[Log]
+    budgets: Budgets
+    opening: Opening | None
+
+    def run(self, ledger: Ledger, decide: Callable[[int, Log], Sequence[PlayedDecision]]) -> list[Ints]:
+        """Each period's chosen options, less those that were replaced in the end."""
+        chosen = []
+        for number, log in enumerate(self.logs):
+            log.begin(ledger, self.logs[number - 1] if number else None)
+            chosen.append(log.chosen([decision.option for decision in decide(number, log)]))
+        whole = np.concatenate(chosen)
+        whole[list(ledger.replaced)] = NO_OPTION
+        return np.split(whole, np.cumsum(list(map(len, chosen)))[:-1])
+
+
+def course_of(spec: Spec, samples: Samples, inputs: Sequence[Sequence[Request]]) -> tuple[Course, Problem]:
+    """Under the server's clock a training knows the time, which here is that of the first live request."""
+    first_time = inputs[0][0].time if inputs and inputs[0] and spec.clock == "server" else None
+    opening = None if first_time is None else Opening(float(first_time), float(first_time))
+    problem = problem_of(spec.changed(mode="independent"), samples, opening)
+    logs = logs_of(spec.with_horizon(problem.horizon), inputs, problem.period_seconds)
+    return Course(logs, budgets_of(spec, logs), opening), problem
+
+
 def run_backtest(
     spec: Spec,
-    samples: Batch,
+    samples: Samples,
     periods: Sequence[Sequence[Request]],
     progress: Progress = lambda share: None,
     only: Collection[str] | None = None,
 ) -> Backtest:
-    """Each period starts with fresh budgets. The requests must have passed `check_requests`.
+    """Each of `periods` begins one. The requests must have passed `check_requests`.
 
     A mode that is the spec's own, or is named in `only`, runs however long it takes.
     """
     names = _names(spec, only)
-    notes = [] if spec.horizon else [f"The spec has no horizon, so it was set to {horizon_of(samples):,}."]
-    spec = spec.with_horizon(spec.horizon or horizon_of(samples))
-    logs = _logs(spec, periods)
+    course, problem = course_of(spec, samples, periods)
+    logs, stated = course.logs, spec
+    notes = (
+        []
+        if spec.horizon or spec.season_days
+        else [f"The spec has no horizon, so it was set to {problem.horizon:,}."]
+    )
+    spec = spec.with_horizon(problem.horizon)
     requests = sum(len(log.batch) for log in logs)
     stage = _stages({"optimum": 3, **{name: _runs(name, spec) for name in names}}, progress)
-    best = []
-    for log in logs:
-        best.append(hindsight(spec.problem, log.batch, spec.upper, spec.lower))
-        stage("optimum")(len(best) / len(logs))
+    best = best_plans(spec, logs, course.budgets, stage("optimum"))
 
     results: dict[str, Result] = {}
     skipped: dict[str, str] = {}
     for mode in (mode for mode in OURS if mode in names):
         try:
-            own = spec_for(mode, spec)
+            own = spec_for(mode, spec if mode == "cold" else stated)
             black_box(own.algorithm).check(own)
-            why = why_too_slow(own, samples, requests, len(logs))
+            why = why_too_slow(own, samples.batch, requests, len(logs))
             if why and mode != own_entry(spec) and only is None:
                 skipped[mode] = why
             else:
-                results[mode] = run_mode(own, None if mode == "cold" else samples, logs, stage(mode))
+                results[mode] = run_mode(own, None if mode == "cold" else samples, course, stage(mode))
         except AllotmentError as error:
             skipped[mode] = error.detail
-    study = Study(replace(spec, on_exhaustion="next_best"), with_progress(samples.as_charged(), spec.horizon))
+    rivals = _Rivals(spec.changed(on_exhaustion="next_best"), problem, course)
     for name in (name for name in names if name not in OURS):
-        results[name] = run_rival(name, study, logs, stage(name))
+        results[name] = rivals.run(name, stage(name))
     progress(1.0)
 
     infeasible = [number for number, found in enumerate(best, 1) if found.infeasible]
     optimum, exact = sum(found.objective for found in best), all(found.exact for found in best)
-    warnings = notes + _warnings(spec, infeasible, requests / len(logs), sum(map(len, periods)) - requests)
+    retries = sum(map(len, periods)) - requests
+    warnings = notes + _warnings(spec, problem, logs, infeasible, retries)
     return Backtest(spec, len(samples), logs, optimum, exact, bool(infeasible), results, skipped, warnings)
 
 
 def run_mode(
-    spec: Spec, samples: Batch | None, logs: Sequence[Log], progress: Progress = lambda share: None
+    spec: Spec, samples: Samples | None, course: Course, progress: Progress = lambda share: None
 ) -> Result:
     """One training serves every period, as it does in the service, unless the spec learns."""
-    if spec.learn or samples is None:
-        return _run_learner(spec, samples, logs, progress)
-    stage = _stages({-1: len(samples), **{k: len(log.batch) for k, log in enumerate(logs)}}, progress)
-    trained = train(spec, samples, stage(-1))
-    policy = Policy(spec, trained.arrays)
-    chosen = []
-    for k, log in enumerate(logs):
-        decisions = play(policy, Ledger(spec), log.requests, progress=stage(k))
-        chosen.append(log.chosen([decision.option for decision in decisions]))
-    return Result(spec, logs, chosen, planned_use=policy.planned_use, warnings=trained.report["warnings"])
+    logs = course.logs
+    problem = None if samples is None else problem_of(spec, samples, course.opening)
+    stage = _stages({-1: len(samples or ()), **{k: len(log.batch) for k, log in enumerate(logs)}}, progress)
+    if spec.learn or problem is None:
+        learner = Learner(spec, problem)
+        chosen = course.run(learner.ledger, lambda k, log: learner.play(log.requests, stage(k)))
+        return Result(spec, logs, course.budgets, chosen, warnings=learner.warnings)
+    trained = train_on(problem, stage(-1))
+    spec = spec.with_horizon(problem.horizon)
+    policy, ledger = Policy(spec, trained.arrays), Ledger(spec)
+    chosen = course.run(ledger, lambda k, log: play(policy, ledger, log.requests, progress=stage(k)))
+    return Result(
+        spec,
+        logs,
+        course.budgets,
+        chosen,
+        planned_use=policy.planned_use,
+        warnings=trained.report["warnings"],
+    )
 
 
-def _run_learner(spec: Spec, samples: Batch | None, logs: Sequence[Log], progress: Progress) -> Result:
-    stage = _stages({k: len(log.batch) for k, log in enumerate(logs)}, progress)
-    learner = Learner(spec, samples)
-    chosen = [
-        log.chosen([decision.option for decision in learner.play_period(log.requests, stage(k))])
-        for k, log in enumerate(logs)
-    ]
-    return Result(spec, logs, chosen, warnings=learner.warnings)
+class _Rivals:
+    def __init__(self, spec: Spec, problem: Problem, course: Course) -> None:
+        self._spec = spec
+        self._course = course
+        self._translation = problem.translation
+        self._study = Study(problem.spec.changed(on_exhaustion="next_best"), problem.samples)
 
+    def run(self, name: str, progress: Progress) -> Result:
+        """A rival with a step size gets the one that did best on these very logs."""
+        spec, logs, entrant = self._spec, self._course.logs, RIVALS[self._spec.problem][name]
+        runs = range(_runs(name, spec))
+        stage = _stages({(run, k): len(log.batch) for run in runs for k, log in enumerate(logs)}, progress)
+        tried: dict[float, Result] = {}
 
-def run_rival(name: str, study: Study, logs: Sequence[Log], progress: Progress) -> Result:
-    """A rival with a step size gets the one that did best on these very logs."""
-    spec, entrant = study.spec, RIVALS[study.spec.problem][name]
-    runs = range(_runs(name, spec))
-    stage = _stages({(run, k): len(log.batch) for run in runs for k, log in enumerate(logs)}, progress)
-    tried: dict[float, Result] = {}
+        def attempt(step: float) -> Result:
+            ledger = Ledger(spec)
 
-    def attempt(step: float) -> Result:
-        chosen = [
-            _follow(entrant(study, Ledger(spec), step), log, stage((len(tried), k)))
-            for k, log in enumerate(logs)
-        ]
-        tried[step] = Result(spec, logs, chosen, tuned_step=step or None)
-        return tried[step]
+            def decide(number: int, log: Log) -> list[PlayedDecision]:
+                seen = self._priced[number] if entrant.is_priced and self._translation else log.requests
+                return _follow(entrant(self._study, ledger, step), log, seen, stage((len(tried), number)))
 
-    if not entrant.first_steps:
-        return attempt(0.0)
-    for step in entrant.first_steps:
-        attempt(step)
-    for factor in REFINEMENTS:
-        centre = _best_step(tried)
-        for step in (centre / factor, centre * factor):
-            attempt(float(f"{step:.2g}"))
-    return tried[_best_step(tried)]
+            tried[step] = Result(
+                spec, logs, self._course.budgets, self._course.run(ledger, decide), step or None
+            )
+            return tried[step]
+
+        if not entrant.first_steps:
+            return attempt(0.0)
+        for step in entrant.first_steps:
+            attempt(step)
+        for factor in REFINEMENTS:
+            centre = _best_step(tried)
+            for step in (centre / factor, centre * factor):
+                attempt(float(f"{step:.2g}"))
+        return tried[_best_step(tried)]
+
+    @cached_property
+    def _priced(self) -> list[list[Request]]:
+        """By period, the requests with their expected values and uses of the study's resources."""
+        assert self._translation
+        names, by_period = self._study.spec.names, []
+        for log in self._course.logs:
+            now = float(np.nan_to_num(log.time[0]))
+            timed = replace(log.stated, time=running_times(self._spec, log.stated.time, now))
+            batch = self._translation.priced(timed, now).batch
+            values = iter(batch.value.tolist())
+            uses = zip(batch.resource.tolist(), batch.amount.tolist(), strict=True)
+
+            def priced(
+                option: Option, values: Iterator[float] = values, uses: Iterator[tuple[int, float]] = uses
+            ) -> Option:
+                return Option(
+                    option.id,
+                    next(values),
+                    {names[column]: amount for column, amount in islice(uses, len(option.use))},
+                )
+
+            by_period.append([Request(list(map(priced, request.options))) for request in log.requests])
+        return by_period
 
 
 def _runs(name: str, spec: Spec) -> int:
@@ -148,16 +216,27 @@ def _best_step(tried: dict[float, Result]) -> float:
     return min(tried, key=loss)
 
 
-def _follow(rival: Rival, log: Log, progress: Progress) -> Ints:
-    options = []
-    for index, (request, at) in enumerate(zip(log.requests, log.progress.tolist(), strict=True)):
+def _follow(rival: Rival, log: Log, seen: Sequence[Request], progress: Progress) -> list[PlayedDecision]:
+    """The rival ranks the requests as it has `seen` them, and the ledger takes them as they were stated."""
+    decisions = []
+    for index, (request, shown, at) in enumerate(zip(log.requests, seen, log.progress.tolist(), strict=True)):
         if index % PROGRESS_EVERY_REQUESTS == 0:
             progress(index / len(log.requests))
-        option = rival.ledger.decide(rival.rank(request, at)).option
-        if option is not None:
-            rival.charged(option)
-        options.append(option)
-    return log.chosen(options)
+        rival.ledger.advance(request.time)
+        ranked = (
+            sorted(request.options, key=lambda option: -option.value)
+            if request.force
+            else rival.rank(shown, at)
+        )
+        if shown is not request:
+            by_id = {option.id: option for option in request.options}
+            ranked = [by_id[option.id] for option in ranked]
+        decisions.append(decision := rival.ledger.decide(ranked, request))
+        if decision.option:
+            rival.charged(
+                decision.option if shown is request else shown.options[request.options.index(decision.option)]
+            )
+    return decisions
 
 
 def _names(spec: Spec, only: Collection[str] | None) -> list[str]:
@@ -168,20 +247,6 @@ def _names(spec: Spec, only: Collection[str] | None) -> list[str]:
     return [name for name in known if only is None or name in only]
 
 
-def _logs(spec: Spec, periods: Sequence[Sequence[Request]]) -> list[Log]:
-    if not periods:
-        raise Invalid("requests: there are none; give at least one period")
-    logs = []
-    for number, requests in enumerate(periods, 1):
-        try:
-            if not requests:
-                raise Invalid("requests: there are none; give at least one")
-            logs.append(Log.of(requests, spec))
-        except Invalid as error:
-            raise (error.at(f"period {number}") if len(periods) > 1 else error) from None
-    return logs
-
-
 def _stages(weights: dict[Stage, int], progress: Progress) -> Callable[[Stage], Progress]:
     """Share one progress among stages that run in the order given."""
     before = dict(zip(weights, accumulate(weights.values(), initial=0), strict=False))
@@ -189,8 +254,16 @@ def _stages(weights: dict[Stage, int], progress: Progress) -> Callable[[Stage], 
     return lambda stage: lambda share: progress((before[stage] + share * weights[stage]) / total)
 
 
-def _warnings(spec: Spec, infeasible: list[int], mean_requests: float, retries: int) -> list[str]:
+def _warnings(
+    spec: Spec, problem: Problem, logs: Sequence[Log], infeasible: list[int], retries: int
+) -> list[str]:
     warnings = []
+    mean_requests = sum(len(log.batch) for log in logs) / len(logs)
+    needs_time = spec.follows_a_calendar or any(log.final.is_stated.any() for log in logs)
+    if needs_time and all(np.isnan(log.time).all() for log in logs):
+        warnings.append(
+            "No live request has a `time`, so nothing resets, expires or comes back within a period."
+        )
     if infeasible:
         listed = ", ".join(map(str, infeasible[:10])) + (" and more" if len(infeasible) > 10 else "")
         warnings.append(
@@ -198,7 +271,8 @@ def _warnings(spec: Spec, infeasible: list[int], mean_requests: float, retries: 
             "within each max and reaches each min. The optimum shown is a bound on an easier problem, "
             "so there are no ratios."
         )
-    if not 2 / 3 <= mean_requests / spec.horizon <= 3 / 2:
+    is_endless = problem.translation is not None and problem.translation.is_endless
+    if not (is_endless or 2 / 3 <= mean_requests / spec.horizon <= 3 / 2):
         warnings.append(
             f"A period holds {mean_requests:,.0f} requests, but the horizon is {spec.horizon:,}. "
             "If the horizon is not your forecast, correct it."

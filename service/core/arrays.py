@@ -1,7 +1,7 @@
 """Array types, and operations on ragged rows stored as one flat array plus each row's start."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +10,7 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.signedinteger[Any]]
 Keys = NDArray[np.uint64]
 Arrays = Mapping[str, NDArray[Any]]
+Content = TypeVar("Content")
 
 
 def starts_of(lengths: Ints) -> Ints:
@@ -41,3 +42,12 @@ def padded(values: Floats, length: int, fill: float = 0.0) -> Floats:
     if not missing:
         return values
     return np.concatenate([values, np.full((*values.shape[:-1], missing), fill)], axis=-1)
+
+
+def section(arrays: Mapping[str, Content], name: str) -> dict[str, Content]:
+    prefix = name + "/"
+    return {key.removeprefix(prefix): array for key, array in arrays.items() if key.startswith(prefix)}
+
+
+def in_section(name: str, arrays: Arrays) -> dict[str, NDArray[Any]]:
+    return {f"{name}/{key}": array for key, array in arrays.items()}

@@ -7,6 +7,7 @@ from itertools import accumulate, chain
 
 import numpy as np
 
+from service.core.accounts import Accounts
 from service.core.amounts import BILLION, FLOAT_EXACT_BELOW, Amount, nearest_billionths
 from service.core.arrays import Floats, Ints, row_of_item, starts_of, sums, take_rows
 from service.core.request import Option, Request
@@ -30,6 +31,7 @@ class Batch:
     use_start: Ints
     resource: Ints  # by use
     amount: Floats  # by use
+    through: Floats | None = None  # by use: the progress of a resource that has its own span, or NaN
 
     def __len__(self) -> int:
         return len(self.t)
@@ -45,6 +47,16 @@ class Batch:
     @cached_property
     def request_of_use(self) -> Ints:
         return self.request_of_option[self.option_of_use]
+
+    @cached_property
+    def progress_of_use(self) -> Floats:
+        by_request = self.progress[self.request_of_use]
+        return (
+            by_request if self.through is None else np.where(np.isnan(self.through), by_request, self.through)
+        )
+
+    def _of_uses(self, uses: Ints | slice) -> tuple[Ints, Floats, Floats | None]:
+        return self.resource[uses], self.amount[uses], None if self.through is None else self.through[uses]
 
     def cost(self, price: Floats) -> Floats:
         """What each option costs, given a price for each use."""
@@ -75,8 +87,7 @@ class Batch:
             option_start - option_start[0],
             self.value[option_start[0] : option_start[-1]],
             use_start - use_start[0],
-            self.resource[uses],
-            self.amount[uses],
+            *self._of_uses(uses),
         )
 
     def take(self, requests: Ints) -> "Batch":
@@ -88,8 +99,7 @@ class Batch:
             option_start,
             self.value[options],
             use_start,
-            self.resource[uses],
-            self.amount[uses],
+            *self._of_uses(uses),
         )
 
     def only_options(self, kept: Ints) -> "Batch":
@@ -102,8 +112,7 @@ class Batch:
             option_start,
             self.value[kept],
             use_start,
-            self.resource[uses],
-            self.amount[uses],
+            *self._of_uses(uses),
         )
 
     def as_charged(self) -> "Batch":
@@ -127,10 +136,13 @@ class Flattened:
     batch: Batch
     options: list[Option]
     amounts: list[Amount]
+    accounts: Accounts
 
 
-def flatten(requests: Sequence[Request], spec: Spec) -> Flattened:
+def flatten(requests: Sequence[Request], spec: Spec, accounts: Accounts | None = None) -> Flattened:
     """Raises KeyError for a resource that the spec lacks; `check_requests` says where."""
+    accounts = Accounts(spec) if accounts is None else accounts
+    numbers = accounts if spec.named else spec.index
     option_lists = [request.options for request in requests]
     options = list(chain.from_iterable(option_lists))
     uses = [option.use for option in options]
@@ -142,13 +154,15 @@ def flatten(requests: Sequence[Request], spec: Spec) -> Flattened:
         np.fromiter(accumulate(map(len, option_lists), initial=0), np.int64, len(requests) + 1),
         np.minimum(np.maximum(value, -LARGEST_VALUE), LARGEST_VALUE),
         np.fromiter(accumulate(map(len, uses), initial=0), np.int64, len(uses) + 1),
-        np.fromiter(map(spec.index.__getitem__, chain.from_iterable(uses)), np.int32, len(amounts)),
+        np.fromiter(map(numbers.__getitem__, chain.from_iterable(uses)), np.int32, len(amounts)),
         np.fromiter(amounts, np.float64, len(amounts)),
     )
-    return Flattened(batch, options, amounts)
+    return Flattened(batch, options, amounts, accounts)
 
 
 def concatenate(batches: Sequence[Batch]) -> Batch:
+    """Either all of them have `through`, or none."""
+    throughs = [batch.through for batch in batches if batch.through is not None]
     return Batch(
         np.concatenate([batch.t for batch in batches]),
         np.concatenate([batch.progress for batch in batches]),
@@ -157,4 +171,5 @@ def concatenate(batches: Sequence[Batch]) -> Batch:
         starts_of(np.concatenate([np.diff(batch.use_start) for batch in batches])),
         np.concatenate([batch.resource for batch in batches]),
         np.concatenate([batch.amount for batch in batches]),
+        np.concatenate(throughs) if throughs else None,
     )

@@ -3,8 +3,11 @@
 import secrets
 from typing import Any
 
+from msgspec.structs import replace
+
 from service.core.errors import Invalid, quoted
-from service.core.spec import Algorithm, Mode, OnExhaustion, Problem, Resource, Spec
+from service.core.request import not_in_strict
+from service.core.spec import FAMILY_MARK, Algorithm, Mode, OnExhaustion, Problem, Resource, Spec
 
 EPSILON = 0.05
 RESOLVE_BURN_IN = 0.75
@@ -31,12 +34,33 @@ def make_spec(horizon: int, resources: dict[str, Resource], **stated: Any) -> Sp
         "retention_seconds": None,
         "learn": False,
     }
-    spec = Spec(horizon=horizon, resources=resources, **(defaults | stated))
+    spec = with_resources(Spec(horizon=horizon, resources={}, **(defaults | stated)), resources)
     check_consistent(spec)
     return spec
 
 
+def with_resources(spec: Spec, resources: dict[str, Resource]) -> Spec:
+    """`resources` starts with the spec's own. A member that is declared now keeps what it has used."""
+    kin = list(spec.kin)
+    resources = dict(resources)
+    for name in list(resources)[len(spec.resources) :]:
+        family = spec.family_of(name.removesuffix("*"))
+        if name.endswith(FAMILY_MARK) and family is not None:
+            detail = (
+                f"its members already belong to the family {quoted(spec.names[family])}; choose another name"
+            )
+            raise _clash(f"resources[{quoted(name)}]: {detail}")
+        if spec.season_days and resources[name].resets == "period":
+            resources[name] = replace(resources[name], resets="never")  # there are no periods
+        if name.endswith(FAMILY_MARK) or (
+            family is not None and spec.resets[family] == resources[name].resets
+        ):
+            kin.append(name)
+    return spec.changed(resources=resources, kin=tuple(kin))
+
+
 def check_consistent(spec: Spec) -> None:
+    _check_budgets_in_time(spec)
     if spec.on_exhaustion == "exceed" and spec.problem != "packing_covering":
         raise _clash("on_exhaustion: 'exceed' is for packing_covering only; use stop, skip or next_best")
     if spec.mode == "paced" and spec.algorithm != "resolve":
@@ -47,6 +71,27 @@ def check_consistent(spec: Spec) -> None:
             raise _clash(f"resources[{quoted(name)}].min: a minimum needs problem 'packing_covering'")
         if resource.min is not None and resource.max is not None and resource.min > resource.max:
             raise _clash(f"resources[{quoted(name)}]: min {resource.min:f} is above max {resource.max:f}")
+
+
+def _check_budgets_in_time(spec: Spec) -> None:
+    if spec.season_days and spec.mode == "strict":
+        raise not_in_strict("season_days", "seasons")
+    if spec.season_days and spec.problem == "load_balancing":
+        raise _clash("season_days: a makespan is that of one period; leave it out, or use another problem")
+    if spec.season_days and spec.window:
+        raise _clash("window: with season_days there are no periods; give each resource its own `resets`")
+    for index in sorted(spec.named):
+        place, is_family = f"resources[{quoted(spec.names[index])}]", index in spec.families.values()
+        if spec.mode == "strict":
+            raise (
+                not_in_strict(place, "families") if is_family else not_in_strict(f"{place}.resets", "resets")
+            )
+        if is_family and spec.problem == "load_balancing":
+            raise _clash(f"{place}: load_balancing has no families; declare each machine by name")
+        if is_family and spec.lower[index]:
+            raise _clash(
+                f"{place}.min: a family has no minimum; declare the members that are owed one by name"
+            )
 
 
 def _clash(detail: str) -> Invalid:

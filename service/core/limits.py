@@ -14,6 +14,8 @@ class Limits:
     training_bytes: int = 2 * 2**30
     name_characters: int = 255
     kept_bytes: int = 4 * 2**20
+    members: int = 5_000_000
+    hold_seconds: int = 366 * 86_400
 
     @property
     def body_items(self) -> int:

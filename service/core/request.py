@@ -1,31 +1,59 @@
 """One request or sample as the user sent it, and the checks that need the allocator's spec."""
 
-from collections.abc import Callable, Sequence
+import time
+from collections.abc import Callable, Iterable, Sequence
 from difflib import get_close_matches
 
 import msgspec
+from msgspec import UNSET, UnsetType
 
+from service.core import calendar
 from service.core.amounts import Amount
 from service.core.errors import Invalid, quoted
 from service.core.spec import Spec
+
+# A clock that requests set may run this far ahead of the real one.
+MOST_YEARS_AHEAD = 30
+
+
+class Outcome(msgspec.Struct, gc=False, omit_defaults=True):
+    """An option holds its use for some seconds, and then comes to this. None stands for the option's own."""
+
+    value: float | None = None
+    use: dict[str, Amount] | None = None
+    seconds: float | None = None
 
 
 class Option(msgspec.Struct, gc=False):
     id: str
     value: float = 0.0
     use: dict[str, Amount] = {}
+    expected: Outcome | UnsetType = UNSET
+    outcome: Outcome | UnsetType = UNSET
 
 
-class Request(msgspec.Struct, gc=False):
+class Request(msgspec.Struct, gc=False, omit_defaults=True):
     options: list[Option]
     id: str | None = None
     t: int | None = None
     progress: float | None = None
     period: int | None = None
+    time: float | str | None = None  # text as sent, until it is checked and becomes seconds since the epoch
+    hold_seconds: float | None = None
+    replaces: str | None = None
+    force: bool = False
 
 
-class Sample(Request, gc=False):
-    time: float | str | None = None  # text as sent, until a reader turns it into seconds since the epoch
+class Release(msgspec.Struct, gc=False):
+    id: str
+    period: int | None = None
+
+
+class Settlement(Release, gc=False):
+    """What is absent stays as the decision had it."""
+
+    value: float | None = None
+    use: dict[str, Amount] | None = None
 
 
 def stated_progress(request: Request, horizon: int) -> float | None:
@@ -34,16 +62,51 @@ def stated_progress(request: Request, horizon: int) -> float | None:
     return request.progress
 
 
-def check_requests(requests: Sequence[Request], spec: Spec, place: Callable[[int], str] | None) -> None:
-    """Refuse unknown resources and repeated option ids. `place` names a request by its index."""
-    used: set[str] = set().union(*[option.use for request in requests for option in request.options])
-    if spec.index.keys() >= used and not repeats_an_option_id(requests):
-        return
+def are_plain(requests: Iterable[Request]) -> bool:
+    """Whether they are only to be ranked and charged: none is timed, held, forced or a replacement."""
+    for request in requests:
+        if request.time is not None or request.hold_seconds or request.replaces is not None or request.force:
+            return False
+    return True
+
+
+def first_alike(requests: Sequence[Request]) -> int:
+    """How many of the first can share a commit. A replacement goes alone, forced ones with their like."""
+    if requests[0].replaces is not None:
+        return 1
+    is_forced = requests[0].force
+    breaks = (
+        k for k, request in enumerate(requests) if request.replaces is not None or request.force != is_forced
+    )
+    return next(breaks, len(requests))
+
+
+def check_requests(
+    requests: Sequence[Request], spec: Spec, place: Callable[[int], str] | None, *, are_live: bool = True
+) -> None:
+    """Refuse what does not suit the spec, and turn times into seconds. `place` names a request."""
+    options = [option for request in requests for option in request.options]
+    has_finals = any([option.expected or option.outcome for option in options])  # noqa: C419 (quicker)
+    used: set[str] = set().union(*[option.use for option in options])
+    is_suspect = has_finals or not all(map(spec.allows, used)) or repeats_an_option_id(requests)
+    bounds = (
+        _clock_bounds()
+        if are_live and spec.clock == "requests"
+        else (calendar.EARLIEST_TIME, calendar.LATEST_TIME)
+    )
     for index, request in enumerate(requests):
         try:
-            _check_request(request, spec)
+            if is_suspect:
+                _check_options(request, spec)
+            # Samples may count time in any unit, unless a calendar must place them.
+            if request.time is not None and (are_live or spec.follows_a_calendar):
+                request.time = _seconds(request.time, spec, bounds, "time: ")
         except Invalid as error:
             raise (error.at(place(index)) if place else error) from None
+
+
+def clock_time(stated: float | str, spec: Spec) -> float:
+    return _seconds(stated, spec, _clock_bounds(), "")
 
 
 def repeats_an_option_id(requests: Sequence[Request]) -> bool:
@@ -52,19 +115,54 @@ def repeats_an_option_id(requests: Sequence[Request]) -> bool:
     return distinct != list(map(len, option_lists))
 
 
+def check_use(use: Iterable[str], spec: Spec, place: str) -> None:
+    for name in use:
+        if not spec.allows(name):
+            raise unknown_resource(name, spec).at(place)
+
+
 def unknown_resource(name: str, spec: Spec) -> Invalid:
-    near = get_close_matches(name, spec.names[:1000], n=1)
-    advice = f"did you mean {quoted(near[0])}?" if near else "add it to the allocator's resources"
+    if name in spec.index:
+        advice = f"it is a family, so use one of its members, such as {quoted(name[:-1] + 'a')}"
+    elif near := get_close_matches(name, spec.names[:1000], n=1):
+        advice = f"did you mean {quoted(near[0])}?"
+    else:
+        advice = "add it to the allocator's resources"
     return Invalid(f"unknown resource {quoted(name)}; {advice}", "unknown_resource")
 
 
-def _check_request(request: Request, spec: Spec) -> None:
+def _clock_bounds() -> tuple[float, float]:
+    return 0.0, time.time() + MOST_YEARS_AHEAD * calendar.USUAL_SECONDS["year"]
+
+
+def _seconds(stated: float | str, spec: Spec, bounds: tuple[float, float], field: str) -> float:
+    try:
+        seconds = calendar.seconds_of(stated, spec.timezone) if isinstance(stated, str) else stated
+    except (ValueError, OverflowError):
+        advice = "write it as 2030-01-31T14:05:00Z, or as seconds since 1970"
+        raise Invalid(f"{field}{quoted(str(stated))} is not a time; {advice}") from None
+    if not bounds[0] <= seconds <= bounds[1]:
+        first, last = (calendar.as_datetime(bound, "UTC").year for bound in bounds)
+        advice = "a number counts seconds since 1970, not milliseconds"
+        raise Invalid(f"{field}must lie between the years {first} and {last}; {advice}", "absurd_time")
+    return seconds
+
+
+def _check_options(request: Request, spec: Spec) -> None:
     seen: set[str] = set()
     for index, option in enumerate(request.options):
         if option.id in seen:
             detail = f"options[{index}].id: duplicate option id {quoted(option.id)}; give each option its own"
             raise Invalid(detail, "duplicate_option")
         seen.add(option.id)
-        for name in option.use:
-            if name not in spec.index:
-                raise unknown_resource(name, spec).at(f"options[{index}].use")
+        check_use(option.use, spec, f"options[{index}].use")
+        if option.expected and spec.mode == "strict":
+            raise not_in_strict(f"options[{index}].expected", "pricing by outcomes")
+        for field, final in (("expected", option.expected), ("outcome", option.outcome)):
+            if final and final.use:
+                check_use(final.use, spec, f"options[{index}].{field}.use")
+
+
+def not_in_strict(place: str, what: str) -> Invalid:
+    detail = f"{place}: mode 'strict' is the paper's, which has no {what}; use mode 'independent' or 'paced'"
+    return Invalid(detail, "inconsistent_spec")

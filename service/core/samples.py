@@ -1,79 +1,128 @@
-"""The training samples, gathered a few at a time into flat arrays."""
+"""Requests as they were stated, in flat arrays: with their times, their members and what they came to."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import count
+from typing import Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from service.core.arrays import Floats, Ints
-from service.core.batch import NO_T, Batch, concatenate, flatten
+from service.core.accounts import Accounts
+from service.core.arrays import Floats, Ints, take_rows
+from service.core.batch import LARGEST_VALUE, Batch, Flattened, concatenate, flatten
 from service.core.errors import Invalid
-from service.core.request import Sample
+from service.core.request import Request
 from service.core.spec import Spec
 
-# At each end, this many timestamps may lie further from the rest than those span, and then mark no end.
-_MOST_STRAYS, _FEWEST_TIMES_TO_JUDGE = 2, 20
+
+class Finals(NamedTuple):
+    """What options came to, or are expected to. One that does not say has its own value and use."""
+
+    is_stated: NDArray[np.bool_]  # by option
+    value: Floats  # by option
+    seconds: Floats  # by option; NaN where absent
+    amount: Floats  # by use
+
+    @classmethod
+    def unstated(cls, batch: Batch) -> "Finals":
+        options = len(batch.value)
+        return cls(np.zeros(options, np.bool_), batch.value, np.full(options, np.nan), batch.amount)
+
+    def take(self, options: Ints, uses: Ints) -> "Finals":
+        return Finals(self.is_stated[options], self.value[options], self.seconds[options], self.amount[uses])
 
 
 @dataclass(frozen=True)
 class Samples:
-    batch: Batch
+    batch: Batch  # its resources are the numbers of `accounts`
+    accounts: Accounts
     option_name: Ints  # by option: an index into `option_names`
     option_names: list[str]
+    time: Floats  # by request; NaN where absent
+    outcomes: Finals | None = None
+    expected: Finals | None = None
+
+    def __len__(self) -> int:
+        return len(self.batch)
+
+    def take(self, requests: Ints) -> "Samples":
+        options = take_rows(self.batch.option_start, requests)[1]
+        return self._with(self.batch.take(requests), options, self.time[requests])
+
+    def only_options(self, options: Ints) -> "Samples":
+        return self._with(self.batch.only_options(options), options, self.time)
+
+    def _with(self, batch: Batch, options: Ints, time: Floats) -> "Samples":
+        finals = [self.outcomes, self.expected]
+        if any(finals):
+            uses = take_rows(self.batch.use_start, options)[1]
+            finals = [each and each.take(options, uses) for each in finals]
+        return Samples(batch, self.accounts, self.option_name[options], self.option_names, time, *finals)
 
 
-def gather_samples(chunks: Iterable[list[Sample]], spec: Spec) -> Samples:
-    """Holds one chunk of objects at a time. The requests must have passed `check_requests`."""
+def as_samples(requests: Sequence[Request], flat: Flattened) -> Samples:
+    """Without their outcomes, which nothing that decides may see."""
     names: defaultdict[str, int] = defaultdict(count().__next__)
-    batches, codes, times = [], [], []
+    codes = np.array([names[option.id] for option in flat.options], np.int32)
+    time = np.array([request.time for request in requests], np.float64)
+    return Samples(flat.batch, flat.accounts, codes, list(names), time, None, finals_of(flat, "expected"))
+
+
+def gather_samples(
+    chunks: Iterable[Sequence[Request]], spec: Spec, accounts: Accounts | None = None
+) -> Samples:
+    """Holds one chunk of objects at a time. The requests must have passed `check_requests`."""
+    accounts = Accounts(spec) if accounts is None else accounts
+    parts = []
     for chunk in filter(None, chunks):
-        flat = flatten(chunk, spec)
-        batches.append(flat.batch)
-        codes.append(np.array([names[option.id] for option in flat.options], np.int32))
-        times.append(np.array([sample.time for sample in chunk], np.float64))
-    if not batches:
+        flat = flatten(chunk, spec, accounts)
+        parts.append(replace(as_samples(chunk, flat), outcomes=finals_of(flat, "outcome")))
+    if not parts:
         raise Invalid("samples: there are none; send at least one", "no_samples")
-    batch = concatenate(batches)
-    progress = np.where(np.isnan(batch.progress), _progress_by_time(np.concatenate(times)), batch.progress)
-    return Samples(replace(batch, progress=progress), np.concatenate(codes), list(names))
+    return joined(parts)
 
 
-def with_progress(samples: Batch, horizon: int) -> Batch:
-    """Give every sample a progress: its own, else `t / horizon`, else its place in the order."""
-    by_order = np.arange(len(samples)) / len(samples)
-    fallback = np.where(samples.t == NO_T, by_order, np.minimum(samples.t / horizon, 1.0))
-    return replace(samples, progress=np.where(np.isnan(samples.progress), fallback, samples.progress))
+def joined(parts: Sequence[Samples]) -> Samples:
+    """They must share their accounts."""
+    names: defaultdict[str, int] = defaultdict(count().__next__)
+    codes = [
+        np.array([names[name] for name in part.option_names], np.int32)[part.option_name] for part in parts
+    ]
+
+    def finals(each: list[Finals | None]) -> Finals | None:
+        if not any(each):
+            return None
+        whole = [stated or Finals.unstated(part.batch) for stated, part in zip(each, parts, strict=True)]
+        return Finals(*map(np.concatenate, zip(*whole, strict=True)))
+
+    return Samples(
+        concatenate([part.batch for part in parts]),
+        parts[0].accounts,
+        np.concatenate(codes),
+        list(names),
+        np.concatenate([part.time for part in parts]),
+        finals([part.outcomes for part in parts]),
+        finals([part.expected for part in parts]),
+    )
 
 
-def horizon_of(samples: Batch) -> int:
-    """The samples' count for one period, where the spec leaves the horizon out.
-
-    They span several periods if their `t` or progress starts again. The horizon is also the scale of `t`.
-    """
-    t = samples.t[samples.t != NO_T]
-    order = t.astype(np.float64) if len(t) else samples.progress[~np.isnan(samples.progress)]
-    steps = np.diff(order)
-    restarts = int((steps < -np.ptp(order) / 2).sum()) if len(steps) else 0
-    is_in_order = restarts == (steps < 0).sum()
-    periods = 1 + restarts if is_in_order else 1
-    return max(round(len(samples) / periods), int(t.max(initial=0)) + 1)
-
-
-def _progress_by_time(times: Floats) -> Floats:
-    known = _without_strays(np.sort(times[~np.isnan(times)]))
-    if not len(known) or known[0] == known[-1]:
-        return np.full(len(times), np.nan)
-    progress: Floats = (times.clip(known[0], known[-1]) - known[0]) / (known[-1] - known[0])
-    return progress
-
-
-def _without_strays(times: Floats) -> Floats:
-    """A mistyped year would squeeze all the others into one moment. The times must be in order."""
-    if len(times) < _FEWEST_TIMES_TO_JUDGE:
-        return times
-    first, last = times[_MOST_STRAYS], times[-1 - _MOST_STRAYS]
-    span = last - first
-    kept: Floats = times[(first - span <= times) & (times <= last + span)] if span else times
-    return kept
+def finals_of(flat: Flattened, field: Literal["outcome", "expected"]) -> Finals | None:
+    """None if no option has that field. A resource that only the outcome uses is left out."""
+    options = flat.options
+    stated = [each.outcome for each in options] if field == "outcome" else [each.expected for each in options]
+    if not any(stated):
+        return None
+    value, seconds, amount = [], [], []
+    for option, final in zip(options, stated, strict=True):
+        value.append(final.value if final and final.value is not None else option.value)
+        seconds.append(final.seconds if final else None)
+        use = final.use if final and final.use is not None else option.use
+        amount += [use.get(name, 0.0) for name in option.use]
+    return Finals(
+        np.array(list(map(bool, stated))),
+        np.array(value, np.float64).clip(-LARGEST_VALUE, LARGEST_VALUE),
+        np.array(seconds, np.float64),
+        np.array(amount, np.float64),
+    )

@@ -11,22 +11,35 @@ import numpy as np
 from xxhash import xxh3_64_hexdigest
 
 from service.core.arrays import Floats
+from service.core.calendar import USUAL_SECONDS, Every
 
 Problem = Literal["allocation", "load_balancing", "packing_covering"]
 Mode = Literal["strict", "independent", "paced"]
 Algorithm = Literal["resolve", "krtv", "exponential_pricing", "experts"]
 OnExhaustion = Literal["stop", "skip", "next_best", "exceed"]
+Resets = Literal["period", "never", "minute", "hour", "day", "week", "month"]
+Clock = Literal["server", "requests"]
+
+FAMILY_MARK = ":*"
 
 
 class Resource(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
     max: Decimal | None = None
     min: Decimal | None = None
     max_use: Decimal | None = None
+    resets: Resets = "period"
 
 
-class Window(msgspec.Struct, frozen=True):
-    start: datetime
-    seconds: float
+class Window(msgspec.Struct, frozen=True, omit_defaults=True):
+    """Either a start and a length, or a calendar's."""
+
+    start: datetime | None = None
+    seconds: float | None = None
+    every: Every | None = None
+
+    @property
+    def usual_seconds(self) -> float:
+        return self.seconds or USUAL_SECONDS[self.every or ""]
 
 
 class Spec(msgspec.Struct, frozen=True, kw_only=True, dict=True):
@@ -47,6 +60,11 @@ class Spec(msgspec.Struct, frozen=True, kw_only=True, dict=True):
     window: Window | None
     retention_seconds: float | None
     learn: bool = False
+    clock: Clock = "server"
+    timezone: str = "UTC"
+    season_days: int | None = None
+    # The families, and members declared after them. An older spec has none, whatever its names.
+    kin: tuple[str, ...] = ()
 
     def changed(self, **fields: Any) -> "Spec":
         # Not `replace`, which would carry over what this spec has cached.
@@ -62,6 +80,48 @@ class Spec(msgspec.Struct, frozen=True, kw_only=True, dict=True):
     @cached_property
     def index(self) -> dict[str, int]:
         return {name: index for index, name in enumerate(self.resources)}
+
+    @cached_property
+    def families(self) -> dict[str, int]:
+        """Each one's index, by what its members' names start with."""
+        return {name[:-1]: self.index[name] for name in self.kin if name.endswith(FAMILY_MARK)}
+
+    @cached_property
+    def usable(self) -> dict[str, int]:
+        """The declared resources that a request may name: all but the families."""
+        families = set(self.families.values())
+        return (
+            {name: index for name, index in self.index.items() if index not in families}
+            if families
+            else self.index
+        )
+
+    @cached_property
+    def named(self) -> frozenset[int]:
+        """The resources whose balances the ledger keeps by name. The rest reset with the period."""
+        unusual = [name for name, resource in self.resources.items() if resource.resets != "period"]
+        return frozenset(self.index[name] for name in (*self.kin, *unusual))
+
+    @cached_property
+    def resets(self) -> list[Resets]:
+        return [resource.resets for resource in self.resources.values()]
+
+    @cached_property
+    def follows_a_calendar(self) -> bool:
+        by_window = self.window is not None and self.window.every is not None
+        return by_window or self.season_days is not None or not USUAL_SECONDS.keys().isdisjoint(self.resets)
+
+    def family_of(self, name: str) -> int | None:
+        """The index of the family with the longest prefix of this name, unless that is a family's own."""
+        end = name.rfind(":")
+        while end >= 0:
+            if (family := self.families.get(name[: end + 1])) is not None:
+                return None if name[end:] == FAMILY_MARK else family
+            end = name.rfind(":", 0, end)
+        return None
+
+    def allows(self, name: str) -> bool:
+        return name in self.usable or self.family_of(name) is not None
 
     @cached_property
     def upper(self) -> Floats:

@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from service.core.arrays import Floats, Ints
 from service.core.batch import Batch, concatenate
@@ -46,3 +48,20 @@ class Traffic:
 
     def times(self, factor: float) -> "Traffic":
         return Traffic(self.requests, self.weight * factor)
+
+
+class Folds(NamedTuple):
+    """For resources whose spans are not the period. The LP gives each the limits of all its spans."""
+
+    spans: Floats  # by resource: how many of its spans a period holds
+    # By resource: 0, unless its use comes back. Then a span is the usual time until it does, and this is how
+    # much its occupancy would vary, beside that of requests which arrive at random.
+    peakedness: Floats
+
+    @classmethod
+    def none(cls, resources: int) -> "Folds":
+        return cls(np.ones(resources), np.zeros(resources))
+
+    @property
+    def is_rented(self) -> NDArray[np.bool_]:
+        return self.peakedness > 0

@@ -1,24 +1,28 @@
 """Decide some requests: rank their options from a history, then commit them against the ledger."""
 
+import time
 from collections.abc import Callable, Container, Sequence
 from functools import partial
 from typing import NamedTuple
 
 from service.allocators.catalogue import Allocator, Catalogue
+from service.allocators.references import references_of
 from service.core.arrays import Keys
-from service.core.batch import Batch, Flattened, flatten
+from service.core.batch import Flattened, flatten
 from service.core.coins import request_keys
-from service.core.request import Request
+from service.core.request import Request, are_plain, first_alike
 from service.core.threads import in_thread_if
 from service.core.view import LedgerView
 from service.deciding.decisions import Decision, Slot, unpack_decisions
 from service.deciding.explanations import explain
 from service.deciding.keeping import Keeping
-from service.deciding.proposals import Proposal, propose_many, propose_one
+from service.deciding.proposals import Proposal, pack_timings, propose_many, propose_one
 from service.deciding.slow_scores import score_in_turns
 from service.deciding.views import read_balances, view_of
-from service.method.policy import Policy, Ranking
+from service.method.fixed_prices import untrained_policy
+from service.method.policy import Policy, Ranking, rank_forced
 from storage import ledger
+from storage.balances import Wanted
 from storage.connection import Connection
 from storage.errors import Refused
 from storage.learning import Pulse
@@ -29,101 +33,150 @@ OLDEST_VIEW = 1 / 256
 VIEW_ATTEMPTS = 4
 _MANY_USES = 50_000
 _FEW_OPTIONS = 64
+# After a commit that time cut short, the next ranks twice as many requests as that one took, or this many.
+_FEWEST_RANKED = 16
 
 
 class Group(NamedTuple):
-    """The requests of one commit. None may repeat an option's id."""
+    """The requests that wait for one commit. None may repeat an option's id."""
 
     requests: Sequence[Request]
     nonces: Sequence[int]
     explained: Container[int]  # the indices of those that asked for an explanation
     dry_run: bool
     first_sent_in: int  # the period, as the worker knew it before its first attempt
+    most_members: int
     is_abandoned: Callable[[], bool]
 
+    def first(self, count: int) -> "Group":
+        return self._replace(requests=self.requests[:count], nonces=self.nonces[:count])
 
-class UnknownResource(Exception):
-    """Some request uses a resource that this copy of the spec lacks. Nothing was charged."""
+
+class Unsuited(Exception):
+    """Some request does not suit this copy of the spec. Nothing was charged."""
 
 
 async def decide(catalogue: Catalogue, allocator: Allocator, group: Group, keeping: Keeping) -> list[Slot]:
-    """Raises `Stale` if the allocator has changed. Call again with a fresh copy and the same group."""
+    """One commit, which may take only the first of the requests. Call again for the rest.
+
+    Raises `Stale` if the allocator has changed. Then call again with a fresh copy and the same group.
+    """
     policy = await catalogue.policy(allocator)
     spec = allocator.spec
-    terms = Terms(spec.on_exhaustion, group.first_sent_in, group.dry_run, None, spec.retention_seconds)
+    if policy.probes and await _is_first_request(catalogue.redis, allocator):
+        policy, group = untrained_policy(spec), group.first(1)
+    terms = Terms(
+        spec.on_exhaustion, group.first_sent_in, group.dry_run, spec.retention_seconds, group.most_members
+    )
+    if not are_plain(group.requests):
+        group = group.first(min(first_alike(group.requests), allocator.stride or len(group.requests)))
+        first = group.requests[0]
+        rule: ledger.Rule = "force" if first.force else terms.rule
+        terms = terms._replace(rule=rule, timings=pack_timings(group.requests), replaces=first.replaces)
     if spec.learn and not group.dry_run:
         terms = terms._replace(
             candidates=keeping.candidates(allocator, group.requests), room_bytes=keeping.room_bytes
         )
+
     if proposal := _propose_alone(policy, allocator, group):
         slots = await commit(catalogue.redis, allocator, proposal, terms)
     else:
         slots = await _decide_together(catalogue.redis, allocator, policy, group, terms)
+    if len(slots) < len(group.requests) or len(slots) == allocator.stride:
+        allocator.stride = max(2 * len(slots), _FEWEST_RANKED)
     keeping.notice(allocator)
     return slots
 
 
 async def commit(redis: Connection, allocator: Allocator, proposal: Proposal, terms: Terms) -> list[Slot]:
-    period, packed, pulse = await ledger.commit(redis, allocator.revision, proposal.packed, terms)
-    allocator.period = period
-    if pulse:
-        allocator.pulse = Pulse.unpack(pulse)
-    return unpack_decisions(proposal, packed, allocator.spec, period, allocator.version)
+    committed = await ledger.commit(redis, allocator.revision, proposal.packed, terms)
+    if not terms.dry_run or allocator.spec.clock == "server":
+        allocator.period = committed.period
+        allocator.now = committed.now
+    if committed.pulse:
+        allocator.pulse = Pulse.unpack(committed.pulse)
+    return unpack_decisions(proposal, committed, allocator.spec, allocator.version)
+
+
+async def _is_first_request(redis: Connection, allocator: Allocator) -> bool:
+    """Of the period in which the user trained it."""
+    training = allocator.training
+    if not training or allocator.serving != training.place or (allocator.pulse and allocator.pulse.requests):
+        return False
+    balances = await read_balances(redis, allocator)
+    return balances.traffic == 0 and balances.period == training.period
 
 
 def _propose_alone(policy: Policy, allocator: Allocator, group: Group) -> Proposal | None:
     """A lone request is quicker without NumPy. None if the group or the policy does not allow that."""
     request = group.requests[0]
-    if len(group.requests) > 1 or len(request.options) > _FEW_OPTIONS or group.explained:
+    if len(group.requests) > 1 or len(request.options) > _FEW_OPTIONS or group.explained or request.force:
         return None
     try:
         preferred = policy.rank_one(request)
     except KeyError:
-        raise UnknownResource from None
+        raise Unsuited from None
     return None if preferred is None else propose_one(request, group.nonces[0], preferred, allocator.spec)
 
 
 async def _decide_together(
     redis: Connection, allocator: Allocator, policy: Policy, group: Group, terms: Terms
 ) -> list[Slot]:
-    spec = allocator.spec
+    spec, first = allocator.spec, group.requests[0]
     try:
         flat = flatten(group.requests, spec)
     except KeyError:
-        raise UnknownResource from None
-    keys = request_keys(group.requests, spec.seed)
+        raise Unsuited from None
+    if spec.mode == "strict" and any(option.expected for option in flat.options):
+        raise Unsuited
+    keys, references = request_keys(group.requests, spec.seed), references_of(flat.accounts)
 
     async def rank_and_commit(view: LedgerView | None, terms: Terms) -> list[Slot]:
-        ranking = await _rank(policy, flat.batch, keys, view, group)
-        proposal = propose_many(group.requests, group.nonces, flat, ranking, spec)
+        ranking = await _rank(policy, allocator, flat, keys, view, group)
+        proposal = propose_many(group.requests, group.nonces, flat, ranking, references)
         slots = await commit(redis, allocator, proposal, terms)
         if group.explained:
             _add_explanations(slots, group, flat, ranking, allocator)
         return slots
 
-    async def read_view() -> LedgerView:
-        return view_of(await read_balances(redis, allocator, flat.batch.resource), spec)
-
-    if not policy.pacer:
+    if first.force or not policy.pacer:
         return await rank_and_commit(None, terms)
-    for _ in range(VIEW_ATTEMPTS - 1):
-        view = await read_view()
-        most_requests = view.requests + int(OLDEST_VIEW * spec.horizon)
+    numbered = (
+        flat.batch.resource[flat.batch.resource < len(spec.resources)] if spec.named else flat.batch.resource
+    )
+    stated_time = float(first.time) if spec.clock == "requests" and first.time is not None else None
+    wanted = Wanted(flat.accounts.count, references, numbered, stated_time, first.replaces)
+    old_views = 0
+    while True:
+        view = view_of(await read_balances(redis, allocator, wanted), spec)
+        # The last attempt accepts a view of any age: old prices cost a little value, but never overspend.
+        most_requests = (
+            view.requests + int(OLDEST_VIEW * spec.horizon) if old_views < VIEW_ATTEMPTS - 1 else None
+        )
         try:
-            return await rank_and_commit(view, terms._replace(most_requests=most_requests))
+            return await rank_and_commit(
+                view, terms._replace(viewed_in=view.period, most_requests=most_requests)
+            )
         except Refused as refusal:
-            if refusal.reason != "old_view":
+            if refusal.reason not in ("old_view", "behind"):
                 raise
-    # The last attempt accepts a view of any age: old prices cost a little value, but never overspend.
-    return await rank_and_commit(await read_view(), terms)
+            old_views += refusal.reason == "old_view"
 
 
-async def _rank(policy: Policy, batch: Batch, keys: Keys, view: LedgerView | None, group: Group) -> Ranking:
+async def _rank(
+    policy: Policy, allocator: Allocator, flat: Flattened, keys: Keys, view: LedgerView | None, group: Group
+) -> Ranking:
+    if group.requests[0].force:
+        return rank_forced(flat.batch, allocator.spec)
+    now = view.now if view else allocator.now if allocator.spec.clock == "requests" else time.time()
     if not policy.slow:
-        return await in_thread_if(len(batch.amount) > _MANY_USES, partial(policy.rank, batch, keys, view))
+        rank = partial(policy.rank_stated, group.requests, flat, keys, view, now)
+        return await in_thread_if(len(flat.batch.amount) > _MANY_USES, rank)
+    batch = policy.priced(group.requests, flat, None, now)[0]
     positions = policy.pairing.positions(batch.t, keys)
-    scores = await score_in_turns(policy.histories, batch, positions, keys, group.is_abandoned)
-    return Ranking.of(batch, positions, scores)
+    return Ranking.of(
+        batch, positions, await score_in_turns(policy.histories, batch, positions, keys, group.is_abandoned)
+    )
 
 
 def _add_explanations(

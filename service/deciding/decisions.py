@@ -1,6 +1,7 @@
 """A decision, and how to read one from what the ledger answers."""
 
 from collections.abc import Mapping
+from datetime import datetime
 from decimal import Decimal
 from typing import Any, Literal
 
@@ -8,12 +9,14 @@ import msgspec
 from msgspec import UNSET, UnsetType
 from msgspec.structs import asdict
 
+from service.core import calendar
 from service.core.amounts import Amount, from_billionths, rounded
-from service.core.errors import AllotmentError, Conflict, quoted
+from service.core.errors import AllotmentError, Conflict, Invalid, TooLarge, quoted
+from service.core.request import Request
 from service.core.spec import Spec
 from service.deciding.proposals import Proposal, fingerprint
 from storage import layout
-from storage.ledger import PackedDecision
+from storage.ledger import Committed
 
 REASONS = {
     layout.CHOSEN: "chosen",
@@ -35,6 +38,8 @@ class Decision(msgspec.Struct, gc=False):
     policy: int
     replayed: bool
     released: Literal[True] | UnsetType = UNSET
+    expires_at: datetime | UnsetType = UNSET
+    overage: Mapping[str, Decimal] | UnsetType = UNSET
     explain: dict[str, Any] | UnsetType = UNSET
 
     def fields(self) -> dict[str, Any]:
@@ -46,21 +51,27 @@ class Decision(msgspec.Struct, gc=False):
 Slot = Decision | AllotmentError
 
 
-def unpack_decisions(
-    proposal: Proposal, decisions: list[PackedDecision], spec: Spec, period: int, policy: int
-) -> list[Slot]:
+def unpack_decisions(proposal: Proposal, committed: Committed, spec: Spec, policy: int) -> list[Slot]:
     slots: list[Slot] = []
-    for index, (id, packed) in enumerate(zip(proposal.packed.ids, decisions, strict=True)):
+    period = committed.period
+    for index, (id, packed) in enumerate(zip(proposal.packed.ids, committed.decisions, strict=False)):
         if packed == layout.CHOSEN:
-            option = proposal.preferred[proposal.preferred_start[index]]
+            option, request = proposal.preferred[proposal.preferred_start[index]], proposal.requests[index]
             use = _as_charged(option.use) if proposal.any_rounded else option.use
-            slots.append(Decision(id, option.id, "chosen", option.value, use, (), period, policy, False))
+            decision = Decision(id, option.id, "chosen", option.value, use, (), period, policy, False)
+            if request.hold_seconds:
+                decision.expires_at = calendar.as_datetime(
+                    committed.now + request.hold_seconds, spec.timezone
+                )
+            if request.force:
+                decision.overage = {}
+            slots.append(decision)
         elif not isinstance(packed, int):
             slots.append(_from_record(proposal, index, spec, *packed))
         elif packed in REASONS:
             slots.append(Decision(id, None, REASONS[packed], 0.0, {}, (), period, policy, False))
         else:
-            slots.append(_wrong_period(proposal.requests[index].period, period))
+            slots.append(_error(packed, proposal.requests[index], committed, spec))
     return slots
 
 
@@ -83,16 +94,22 @@ def _from_record(
 def recorded(
     id: str, period: int, record: layout.Record, spec: Spec, *, replayed: bool, released: bool
 ) -> Decision:
-    blocked_by = tuple(spec.names[resource] for resource in record.blocked_by)
-    use = named(record.use, spec)
+    blocked_by = tuple(record.names.get(number) or spec.names[number] for number in record.blocked_by)
+    use = named(record.use, record.names, spec)
     reason = REASONS[record.reason]
     made = Decision(id, record.option, reason, record.value, use, blocked_by, period, record.policy, replayed)
     made.released = released or UNSET
+    if record.expires_at:
+        made.expires_at = calendar.as_datetime(record.expires_at, spec.timezone)
+    if record.overage is not None:
+        made.overage = named(record.overage, record.names, spec)
     return made
 
 
-def named(uses: layout.Uses, spec: Spec) -> dict[str, Decimal]:
-    return {spec.names[resource]: from_billionths(amount) for resource, amount in uses.items()}
+def named(uses: layout.Uses, names: layout.Names, spec: Spec) -> dict[str, Decimal]:
+    return {
+        names.get(number) or spec.names[number]: from_billionths(amount) for number, amount in uses.items()
+    }
 
 
 def id_conflict(id: str) -> Conflict:
@@ -101,9 +118,23 @@ def id_conflict(id: str) -> Conflict:
     )
 
 
-def _wrong_period(asked: int | None, current: int) -> Conflict:
-    if asked is not None and asked > current:
-        return Conflict(
-            f"period: {asked} has not started; the current one is {current}", "period_not_started"
+def _error(code: int, request: Request, committed: Committed, spec: Spec) -> AllotmentError:
+    current, earlier = f"the current one is {committed.period}", quoted(request.replaces or "")
+    if code == layout.PERIOD_NOT_STARTED:
+        return Conflict(f"period: {request.period} has not started; {current}", "period_not_started")
+    if code == layout.PERIOD_CLOSED:
+        return Conflict(f"period: {request.period} has ended; {current}", "period_closed")
+    if code == layout.REPLACES_UNKNOWN:
+        detail = f"no decision has the id {earlier}; it was never made, or its period or retention has ended"
+        return Invalid(f"replaces: {detail}", "unknown_decision")
+    if code == layout.REPLACES_RELEASED:
+        return Invalid(
+            f"replaces: {earlier} was released or replaced already, or has expired", "already_released"
         )
-    return Conflict(f"period: {asked} has ended; the current one is {current}", "period_closed")
+    if code == layout.TOO_FAR_AHEAD:
+        now = calendar.as_datetime(committed.now, spec.timezone).isoformat(timespec="seconds")
+        detail = f"is over three years past the allocator's clock, {now}; if that is meant, PATCH `now` first"
+        return Invalid(f"time: {detail}", "absurd_time")
+    return TooLarge(
+        "use: a new member would take its family past the limit of members in use", "too_many_members"
+    )

@@ -1,6 +1,7 @@
 """Why a request was ranked as it was."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,26 +13,30 @@ from service.method.policy import Ranking
 
 
 def explain(flat: Flattened, ranking: Ranking, index: int, spec: Spec) -> dict[str, Any]:
-    """A score is value minus prices times use. The ranking also heeds the noise that splits ties."""
-    request = flat.batch.between(index, index + 1)
+    """A score is the expected value less prices times the expected use. The ranking also heeds some noise."""
+    stated, priced = flat.batch.between(index, index + 1), ranking.priced.between(index, index + 1)
     first_option = flat.batch.option_start[index]
-    price = ranking.price[flat.batch.use_start[first_option] :][: len(request.amount)]
-    value = 0.0 if spec.problem == "load_balancing" else request.value
-    scores = value - request.cost(np.where(request.amount > 0, price, 0.0))
+    options = flat.options[first_option : first_option + len(stated.value)]
+    price = ranking.price[flat.batch.use_start[first_option] :][: len(stated.amount)]
+    value = 0.0 if spec.problem == "load_balancing" else priced.value
+    scores = value - priced.cost(np.where(priced.amount > 0, price, 0.0))
     ranked = ranking.ranked[ranking.ranked_start[index] : ranking.ranked_start[index + 1]]
+    amounts = iter(priced.amount.tolist())
     return {
         "position": int(ranking.position[index]),
-        "prices": prices_faced(request, price, spec),
-        "scores": {
-            flat.options[first_option + k].id: finite(score) for k, score in enumerate(scores.tolist())
-        },
+        "prices": prices_faced(stated, price, flat.accounts.name_of),
+        "scores": {option.id: finite(score) for option, score in zip(options, scores.tolist(), strict=True)},
         "ranking": [flat.options[option].id for option in ranked.tolist()],
+        "expected": {
+            option.id: {"value": expected, "use": {name: next(amounts) for name in option.use}}
+            for option, expected in zip(options, priced.value.tolist(), strict=True)
+        },
     }
 
 
-def prices_faced(request: Batch, price: Floats, spec: Spec) -> dict[str, float | None]:
+def prices_faced(request: Batch, price: Floats, name_of: Callable[[int], str]) -> dict[str, float | None]:
     uses = zip(request.resource.tolist(), price.tolist(), strict=True)
-    return {spec.names[resource]: finite(each) for resource, each in uses}
+    return {name_of(resource): finite(each) for resource, each in uses}
 
 
 def finite(number: float) -> float | None:

@@ -4,9 +4,9 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from service.allocators.catalogue import Allocator
+from service.core.placing import clock_progress
 from service.core.request import Request
 from service.core.spec import Spec
-from service.deciding.views import clock_at
 from service.forecast import kept
 from service.forecast.schedule import Due
 from storage.learning import CANDIDATE, Pulse
@@ -31,13 +31,11 @@ class Keeping(NamedTuple):
 def is_due(spec: Spec, pulse: Pulse) -> bool:
     if not spec.learn or pulse.opened < pulse.period:
         return spec.learn
-    if spec.mode != "paced":
-        return False
-    progress = pulse.progress or clock_at(spec, pulse.period, pulse.now)
+    progress = pulse.progress or clock_progress(spec, pulse.window, pulse.now)
     if progress is None:
         progress = pulse.requests / max(spec.horizon, 1)
-    return Due(*pulse.due or ()).is_reached(progress, pulse.requests)
+    return Due(*pulse.due or ()).is_reached(spec, progress, pulse.requests, pulse.outcomes)
 
 
 def can_start(spec: Spec, pulse: Pulse) -> bool:
-    return pulse.busy_until <= pulse.now and is_due(spec, pulse)
+    return pulse.busy_seconds <= 0 and is_due(spec, pulse)

@@ -1,13 +1,16 @@
 """Ranked requests, packed into the tables that the ledger's commit takes."""
 
-import secrets
+import math
+import struct
 from collections.abc import Sequence
-from itertools import accumulate
+from itertools import accumulate, starmap
 
 import msgspec
 import numpy as np
 from xxhash import xxh3_64_intdigest
 
+from service.allocators.references import references_of
+from service.core.accounts import Accounts
 from service.core.amounts import BILLION, limbs, to_billionths
 from service.core.arrays import Ints, take_rows
 from service.core.batch import Flattened
@@ -18,22 +21,20 @@ from storage import layout
 from storage.ledger import PackedProposal
 
 _canonical = msgspec.msgpack.Encoder(order="deterministic").encode
-
-
-class Nonces:
-    """Numbers that no other call, here or on another worker, will use."""
-
-    def __init__(self) -> None:
-        self._next = secrets.randbits(63)
-
-    def take(self, count: int = 1) -> range:
-        self._next += count
-        return range(self._next - count, self._next)
+_TIMING = struct.Struct("<dd")
 
 
 def fingerprint(request: Request) -> int:
-    """Tells a repeat from another body under the same id. `period` is left out, so a retry may add it."""
+    """Tells a repeat from another body under the same id. A retry may add `period` or renew `time`."""
+    if request.hold_seconds or request.replaces is not None or request.force:
+        terms = request.hold_seconds, request.replaces, request.force
+        return xxh3_64_intdigest(_canonical((request.options, request.t, request.progress, *terms)))
     return xxh3_64_intdigest(_canonical((request.options, request.t, request.progress)))
+
+
+def pack_timings(requests: Sequence[Request]) -> bytes:
+    rows = [(math.nan if each.time is None else each.time, each.hold_seconds or 0) for each in requests]
+    return b"".join(starmap(_TIMING.pack, rows))
 
 
 class Proposal(msgspec.Struct, gc=False):
@@ -48,18 +49,20 @@ class Proposal(msgspec.Struct, gc=False):
 
 
 def propose_many(
-    requests: Sequence[Request], nonces: Sequence[int], flat: Flattened, ranking: Ranking, spec: Spec
+    requests: Sequence[Request], nonces: Sequence[int], flat: Flattened, ranking: Ranking, references: bytes
 ) -> Proposal:
     preferred = [flat.options[index] for index in ranking.ranked.tolist()]
     option_ids = [option.id.encode() for option in preferred]
     use_start, uses = take_rows(flat.batch.use_start, ranking.ranked)
+    by_time = float(ranking.priced.progress[-1])
     packed = PackedProposal(
         [request.id or "" for request in requests],
         _request_rows(requests, nonces, ranking.ranked_start),
         _option_rows(preferred, option_ids, use_start),
         _use_rows(flat, uses),
         b"".join(option_ids),
-        stated_progress(requests[-1], spec.horizon),
+        references,
+        stated_progress(requests[-1], flat.accounts.spec.horizon) if math.isnan(by_time) else by_time,
     )
     amount = flat.batch.amount[uses]
     any_rounded = bool((np.rint(amount * BILLION) / BILLION != amount).any())
@@ -72,11 +75,13 @@ def propose_one(request: Request, nonce: int, preferred: list[Option], spec: Spe
     use_rows: list[bytes] = []
     option_ids = b""
     any_rounded = False
+    accounts = Accounts(spec) if spec.named else None
+    numbers = spec.index if accounts is None else accounts
     for option in preferred:
         first_use = len(use_rows)
         for name, amount in option.use.items():
             billionths = to_billionths(amount)
-            use_rows.append(layout.USE.pack(spec.index[name], billionths % BILLION, billionths // BILLION))
+            use_rows.append(layout.USE.pack(numbers[name], billionths % BILLION, billionths // BILLION))
             any_rounded |= billionths / BILLION != amount
         id = option.id.encode()
         option_rows.append(
@@ -89,6 +94,7 @@ def propose_one(request: Request, nonce: int, preferred: list[Option], spec: Spe
         b"".join(option_rows),
         b"".join(use_rows),
         option_ids,
+        references_of(accounts) if accounts else b"",
         stated_progress(request, spec.horizon),
     )
     return Proposal([request], [nonce], preferred, [0], any_rounded, packed)

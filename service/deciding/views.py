@@ -1,38 +1,45 @@
 """The ledger as the method sees it."""
 
 from service.allocators.catalogue import Allocator
-from service.core.arrays import Ints
+from service.allocators.references import every_reference
+from service.core.accounts import Accounts
+from service.core.calendar import DAY_SECONDS
+from service.core.placing import clock_progress
 from service.core.spec import Spec
 from service.core.view import LedgerView
-from storage import ledger
+from storage import balances
+from storage.balances import Balances, Wanted
 from storage.connection import Connection
-from storage.ledger import Balances
 
 
-async def read_balances(redis: Connection, allocator: Allocator, only: Ints | None = None) -> Balances:
-    balances = await ledger.balances(redis, allocator.revision, len(allocator.spec.resources), only)
-    allocator.period = balances.period
-    return balances
+async def read_balances(redis: Connection, allocator: Allocator, wanted: Wanted | None = None) -> Balances:
+    """By default, all that a status shows."""
+    wanted = wanted or all_of(Accounts(allocator.spec))
+    found = await balances.read(redis, allocator.revision, wanted)
+    if wanted.time is None:  # otherwise the clock has not really moved yet
+        allocator.period = found.period
+        allocator.now = found.now
+    return found
 
 
-def view_of(balances: Balances, spec: Spec) -> LedgerView:
+def all_of(accounts: Accounts) -> Wanted:
+    """Every declared resource, and the members that have been looked up."""
+    references = every_reference(accounts)
+    return Wanted(accounts.count, references)
+
+
+def view_of(found: Balances, spec: Spec) -> LedgerView:
+    clock = clock_progress(spec, found.window, found.now)
     return LedgerView(
-        balances.approximate(), balances.traffic, clock_progress(balances, spec), balances.period
+        found.net_of_extras(), found.traffic, clock, found.period, found.window, found.now, found.began
     )
 
 
-def present_progress(balances: Balances, spec: Spec) -> float:
+def present_progress(found: Balances, spec: Spec) -> float:
     """By the clock, else as the latest request stated it, else by the count. For display, never a price."""
-    clock = clock_progress(balances, spec)
-    return (balances.counters.progress or balances.traffic / max(spec.horizon, 1)) if clock is None else clock
-
-
-def clock_progress(balances: Balances, spec: Spec) -> float | None:
-    return clock_at(spec, balances.period, balances.now)
-
-
-def clock_at(spec: Spec, period: int, now: float) -> float | None:
-    if not spec.window:
-        return None
-    periods_passed = (now - spec.window.start.timestamp()) / spec.window.seconds
-    return min(max(periods_passed - (period - 1), 0.0), 1.0)
+    if spec.season_days:
+        return (
+            0.0 if found.began is None else (found.now - found.began) / (spec.season_days * DAY_SECONDS) % 1
+        )
+    clock = clock_progress(spec, found.window, found.now)
+    return (found.counters.progress or found.traffic / max(spec.horizon, 1)) if clock is None else clock

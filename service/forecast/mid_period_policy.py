@@ -5,19 +5,18 @@ from typing import Any
 import numpy as np
 
 from service import pacing
-from service.core.arrays import Arrays, sums
+from service.core.arrays import Arrays, in_section, sums
 from service.core.spec import Spec
-from service.core.traffic import Traffic
+from service.core.traffic import Folds, Traffic
 from service.method.algorithm1_simulate import largest_use, max_use_of
 from service.method.fixed_prices import fixed_price_arrays
 from service.method.guarantee import no_guarantee
 from service.method.plan import arrivals_plan
-from service.method.policy import in_section
 from service.pacing.plan import price_rest
 
 
 def mid_period_policy(
-    spec: Spec, traffic: Traffic, start: pacing.Start, rng: np.random.Generator
+    spec: Spec, traffic: Traffic, start: pacing.Start, rng: np.random.Generator, folds: Folds | None
 ) -> tuple[Arrays, dict[str, Any]]:
     """Its arrays and its report.
 
@@ -41,7 +40,7 @@ def mid_period_policy(
         "max_use": max_use_of(spec, largest_use(requests, len(price))),
         "plan": np.concatenate([so_far[:-1], start.used + to_come[now] - to_come[now:]]),
         "arrivals": arrivals_plan(requests.progress, traffic.weight, accepted),
-        **in_section("pacing", pacing.fit(spec, traffic, plan, rng)),
+        **in_section("pacing", pacing.fit(spec, traffic, plan, rng, folds)),
     }
     report: dict[str, Any] = {
         "samples": len(requests),

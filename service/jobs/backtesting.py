@@ -25,4 +25,4 @@ def _run(spec: Spec, stored: Stored, live: Upload, progress: Progress) -> dict[s
     requests = [request for chunk in live.chunks(spec, progress) for request in chunk]
     if not requests:
         raise Invalid("requests: there are none; send at least one", "no_requests")
-    return run_backtest(spec, stored.load(spec, progress)[0].batch, [requests]).summary()
+    return run_backtest(spec, stored.load(spec, progress)[0], [requests]).summary()

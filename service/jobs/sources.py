@@ -8,7 +8,7 @@ from service.allocators.archive import has_samples, read_samples
 from service.allocators.catalogue import Allocator, Catalogue
 from service.black_boxes.protocol import Progress
 from service.core.errors import Conflict
-from service.core.request import Sample
+from service.core.request import Request
 from service.core.samples import Samples, gather_samples
 from service.core.spec import Spec
 from service.jobs.scratch import Scratch
@@ -18,7 +18,7 @@ from storage.codec import Manifest
 class Chunks(Protocol):
     warnings: list[str]
 
-    def __iter__(self) -> Iterator[list[Sample]]: ...
+    def __iter__(self) -> Iterator[list[Request]]: ...
 
 
 class Reader(Protocol):
@@ -44,7 +44,7 @@ class Stored:
     manifest: Manifest
 
     def load(self, spec: Spec, progress: Progress) -> tuple[Samples, list[str]]:
-        return read_samples(self.manifest, self.copy.file), []
+        return read_samples(self.manifest, self.copy.file, spec), []
 
 
 async def download_samples(catalogue: Catalogue, name: str, into: Scratch) -> Stored:

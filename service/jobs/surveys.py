@@ -11,13 +11,15 @@ import numpy as np
 
 from service.allocators.archive import write_policy
 from service.allocators.catalogue import Allocator, Catalogue
+from service.allocators.references import numbered
+from service.core.accounts import Accounts
 from service.core.amounts import BILLION, Amount, approximately
 from service.core.arrays import Floats, Ints, starts_of
 from service.core.batch import NO_T, Batch
 from service.core.errors import Conflict, Invalid, quoted
+from service.core.request import check_use
 from service.core.spec import Spec
 from service.deciding.quotes import by_name
-from service.deciding.settling import indexed
 from service.jobs.scratch import Scratch
 from service.jobs.training import publish
 from service.method import survey as method
@@ -31,6 +33,11 @@ Query = dict[str, Any]
 async def begin(catalogue: Catalogue, name: str, samples: int, t: list[int] | None) -> Query:
     """Replaces any survey that is open on this allocator."""
     allocator = await catalogue.fresh(name)
+    if allocator.spec.named:
+        raise Invalid(
+            "a survey prices only budgets that reset with the period; train on samples",
+            "unsuitable_algorithm",
+        )
     spec, stated = allocator.spec, None if t is None else np.array(t, np.int64)
     order = await asyncio.to_thread(method.begin, spec, np.full(samples, NO_T) if stated is None else stated)
     survey = Survey(catalogue.redis, name, allocator.uid, new_token().decode())
@@ -54,7 +61,8 @@ async def answer(catalogue: Catalogue, name: str, id: str, step: int, use: Mappi
         await survey.answer(step, b"", state.tally)  # changes nothing, but waits for the replicas
     if not state.published:
         spec = _spec(state.spec)
-        bought = {resource: amount for resource, amount in indexed(use, spec).items() if amount}
+        check_use(use, spec, "use")
+        bought = {resource: amount for resource, amount in numbered(use, Accounts(spec)).items() if amount}
         packed = layout.pack_uses(bought)
         if step == state.step:
             await survey.answer(step, packed, _tally_after(bought, spec, state))
@@ -98,7 +106,7 @@ async def _publish(survey: Survey, state: State, allocator: Allocator) -> None:
     trained = await asyncio.to_thread(lambda: method.finish(_spec(state.spec), t, _as_batch(packed, t)))
     with Scratch() as policy:
         manifest = await asyncio.to_thread(write_policy, trained, None, policy.file)
-        await publish(survey.redis, ticket, manifest, policy, trained.report, started)
+        await publish(survey.redis, ticket, policies.Publication(manifest), policy, trained.report, started)
 
 
 def _as_batch(answers: list[bytes], t: Ints) -> Batch:

@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any
 
 import msgspec
+import numpy as np
 
 from service.allocators.archive import write_policy
 from service.allocators.catalogue import Allocator, Catalogue
@@ -19,15 +20,15 @@ from service.core import errors
 from service.core.errors import AllotmentError, Invalid, Unavailable
 from service.core.fairness import Shares
 from service.core.spec import Spec
+from service.deciding.views import read_balances
 from service.jobs.processes import Children
 from service.jobs.scratch import Scratch
 from service.jobs.sources import Stored, Upload, download_samples
-from service.method.training import train
+from service.method.training import Opening, problem_of, train_on
 from storage import jobs, policies
 from storage.allocators import new_token
-from storage.codec import Manifest
 from storage.connection import Connection
-from storage.policies import Ticket
+from storage.policies import Publication, Ticket
 
 HEARTBEAT_SECONDS = 0.5
 # A running job that has been silent for this long has lost its worker.
@@ -103,11 +104,19 @@ class Trainer:
         started = time.monotonic()
         with Scratch() as stored, Scratch() as policy:
             source = upload or await download_samples(self._catalogue, allocator.name, stored)
-            work = partial(_read_and_train, allocator.stated, source, policy)
-            manifest, report = await self._children.run("training", allocator.name, work, progress)
-            report = await publish(self._redis, ticket, manifest, policy, report, started)
+            work = partial(_read_and_train, allocator.stated, await self._opening(allocator), source, policy)
+            made, report = await self._children.run("training", allocator.name, work, progress)
+            report = await publish(self._redis, ticket, made, policy, report, started)
         self._on_trained(report["seconds"])
         return report
+
+    async def _opening(self, allocator: Allocator) -> Opening | None:
+        if not allocator.stated.season_days:
+            return None
+        found = await self._catalogue.retrying(allocator.name, partial(read_balances, self._redis))
+        if found.began is None:
+            return Opening(found.now, found.now) if allocator.stated.clock == "server" else None
+        return Opening(found.began, found.now)
 
     async def _run_job(self, allocator: Allocator, ticket: Ticket, upload: Upload | None) -> None:
         progress = [0.0]
@@ -130,25 +139,29 @@ class Trainer:
 
 
 async def publish(
-    redis: Connection, ticket: Ticket, manifest: Manifest, policy: Scratch, report: Report, started: float
+    redis: Connection, ticket: Ticket, made: Publication, policy: Scratch, report: Report, started: float
 ) -> Report:
     def timed_report() -> bytes:
         report["seconds"] = round(time.monotonic() - started, 3)
         return msgspec.json.encode(report)
 
-    version = await policies.publish(redis, ticket, manifest, policy.file, timed_report)
+    version = await policies.publish(redis, ticket, made, policy.file, timed_report)
     facts = {"allocator": ticket.name, "version": version, "samples": report["samples"]}
     log.info("policy published", extra=facts)
     return {"version": version, **report}
 
 
 def _read_and_train(
-    spec: Spec, source: Upload | Stored, into: Scratch, progress: Progress
-) -> tuple[Manifest, Report]:
+    spec: Spec, opening: Opening | None, source: Upload | Stored, into: Scratch, progress: Progress
+) -> tuple[Publication, Report]:
     samples, warnings = source.load(spec, lambda share: progress(_READING_SHARE * share))
-    trained = train(spec, samples.batch, lambda share: progress(_READING_SHARE + _SIMULATING_SHARE * share))
+    problem = problem_of(spec, samples, opening)
+    trained = train_on(problem, lambda share: progress(_READING_SHARE + _SIMULATING_SHARE * share))
     report = trained.report | {"warnings": warnings + trained.report["warnings"]}
-    return write_policy(trained, samples, into.file), report
+    last_time = max(float(np.max(samples.time)), 0.0) if spec.season_days else None
+    return Publication(
+        write_policy(trained, problem, into.file), problem.translation is not None, last_time
+    ), report
 
 
 def _interrupted() -> Unavailable:

@@ -19,7 +19,8 @@ from service.allocators.catalogue import Allocator, Catalogue
 from service.allocators.refusals import EXPECTED
 from service.black_boxes.protocol import Progress
 from service.deciding.keeping import can_start
-from service.forecast.refit import Refit, Situation, refit
+from service.forecast.refit import refit
+from service.forecast.situation import Refit, Situation
 from service.jobs.processes import MOST_CHILDREN, Children
 from service.jobs.scratch import Scratch
 from service.learning.situation import read_situation
@@ -138,7 +139,8 @@ class Refitter:
                 policy = NewPolicy(manifest, file.file, msgspec.json.encode(report), found.report["horizon"])
             entry = _entry(situation, found, allocator.version + 1 if policy else None)
             findings = [*msgspec.json.decode(state.findings), entry][-MOST_FINDINGS:]
-            await lease.finish(situation.period, found.due, msgspec.json.encode(findings), policy)
+            era = situation.era + situation.view.period - state.pulse.period + found.begins_an_era
+            await lease.finish(situation.view.period, era, found.due, msgspec.json.encode(findings), policy)
         return "published" if policy else "unchanged"
 
 
@@ -151,9 +153,9 @@ def _refit_and_write(
 
 def _entry(situation: Situation, found: Refit, version: int | None) -> dict[str, Any]:
     return {
-        "period": situation.period,
+        "period": situation.view.period,
         "progress": found.finding.progress,
-        "requests": 0 if situation.is_opening else situation.requests,
+        "requests": 0 if situation.is_opening else situation.view.requests,
         "live_share": found.finding.live_share,
         "drift": found.finding.drift._asdict(),
         "policy": version,

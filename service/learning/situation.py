@@ -2,10 +2,10 @@
 
 from service.allocators import archive
 from service.allocators.catalogue import Allocator, Catalogue
-from service.core.traffic import Traffic
-from service.deciding.views import clock_progress, read_balances
-from service.forecast.refit import Situation, size_within_bounds
+from service.deciding.views import read_balances, view_of
+from service.forecast.situation import Situation, size_within_bounds
 from service.method.fixed_prices import untrained_policy
+from service.translation.fitting import Source
 from storage import learning
 from storage.learning import State
 
@@ -19,18 +19,18 @@ async def read_situation(catalogue: Catalogue, allocator: Allocator, state: Stat
         trained_in=allocator.training.period if allocator.training else 0,
         kept=await learning.kept_requests(catalogue.redis, allocator.name),
         kept_since=state.kept_since,
-        period=balances.period,
-        requests=balances.traffic,
-        clock=clock_progress(balances, allocator.spec),
-        used=balances.approximate(),
-        price=policy.planned_price,
+        view=view_of(balances, allocator.spec),
+        era=state.pulse.era,
+        outcomes=state.pulse.outcomes,
         is_opening=state.pulse.opened < balances.period,
+        price=policy.planned_price,
+        period_seconds=policy.period_seconds,
+        expectations=policy.expectations,
         was_refitted=policy.only_for_period == balances.period,
     )
 
 
-async def _samples(catalogue: Catalogue, allocator: Allocator) -> Traffic | None:
-    """They are stored shuffled, so the first of them are a random share."""
+async def _samples(catalogue: Catalogue, allocator: Allocator) -> Source | None:
     if not allocator.training:
         return None
     stored = await catalogue.stored_training(allocator)
@@ -38,5 +38,6 @@ async def _samples(catalogue: Catalogue, allocator: Allocator) -> Traffic | None
         return None
     size = size_within_bounds(*archive.sizes(stored.manifest))
     report = allocator.training.report
-    count = allocator.stated.horizon or report["samples"] / report["p"]
-    return Traffic.evenly((await archive.read_shuffled(stored, 0, size)).as_charged(), count)
+    spec = allocator.stated
+    count = report["samples"] if spec.season_days else spec.horizon or report["samples"] / report["p"]
+    return Source(await archive.read_some_samples(stored, size, allocator.spec), count)

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from service.core.arrays import Arrays, Floats
+from service.core.arrays import Arrays, Floats, in_section
 from service.core.batch import NO_T
 from service.core.spec import Spec
 from service.method.algorithm2_decide import Pairing
-from service.method.policy import Policy, in_section
+from service.method.policy import Policy
 from service.pacing import Pacer
 from service.pacing.machines import EarliestFinish
 

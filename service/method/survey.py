@@ -12,7 +12,7 @@ from service.black_boxes.protocol import Setup
 from service.core.arrays import Floats, Ints
 from service.core.batch import NO_OPTION, Batch
 from service.core.errors import Invalid
-from service.core.samples import with_progress
+from service.core.placing import with_progress
 from service.core.spec import Spec
 from service.method.algorithm1_simulate import Simulation, scaled_problem, shuffle
 from service.method.outliers import untempered

@@ -1,6 +1,7 @@
 """What a user should know about a training, in plain words. Healthy input gets no warning."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from service.core.errors import quoted
 from service.method.algorithm1_simulate import Simulation, largest_use
 from service.method.idleness import idleness
 from service.solvers.reach import NEGLIGIBLE_MISS
+from service.translation.translation import Translation
 
 NAMED_AT_MOST = 5
 # `stop` is early if it comes before this share of the requests, and likely from this chance on.
@@ -18,13 +20,13 @@ EARLY_SHARE, LIKELY = 0.9, 0.5
 NOTABLY_SHRUNK = 0.2
 
 
-def training_warnings(simulation: Simulation) -> list[str]:
-    checks = (
+def training_warnings(simulation: Simulation, translation: Translation | None) -> list[str]:
+    checks: tuple[Callable[[Simulation], list[str]], ...] = (
         _out_of_reach,
-        _idle,
+        *([] if translation and translation.columns.season else [_idle]),
         _never_fit,
         _outsized,
-        _unused,
+        partial(_unused, translation=translation),
         _early_stop,
         _oversized,
         _no_value,
@@ -108,9 +110,11 @@ def _outsized(simulation: Simulation) -> list[str]:
     ]
 
 
-def _unused(simulation: Simulation) -> list[str]:
+def _unused(simulation: Simulation, translation: Translation | None) -> list[str]:
     spec = simulation.setup.spec
     unused = (largest_use(simulation.shuffled, len(spec.resources)) == 0).nonzero()[0]
+    if translation:  # a column of our own making is nothing that the user could have misspelt
+        unused = unused[(unused < translation.columns.declared) & (translation.spans[unused] > 0)]
     if not len(unused):
         return []
     return [

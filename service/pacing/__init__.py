@@ -4,18 +4,30 @@ import numpy as np
 
 from service.core.arrays import Arrays
 from service.core.spec import Spec
-from service.core.traffic import Traffic
+from service.core.traffic import Folds, Traffic
 from service.pacing import curves, machines, tabulate
-from service.pacing.pacer import Pacer, progress_of
+from service.pacing.pacer import Charges, Pacer, one_use_each, progress_of
 from service.pacing.plan import Plan, Start, plan_traffic
 
-__all__ = ["Pacer", "Plan", "Start", "fit", "plan_traffic", "progress_of", "restore"]
+__all__ = [
+    "Charges",
+    "Pacer",
+    "Plan",
+    "Start",
+    "fit",
+    "one_use_each",
+    "plan_traffic",
+    "progress_of",
+    "restore",
+]
 
 
-def fit(spec: Spec, traffic: Traffic, plan: Plan, rng: np.random.Generator) -> Arrays:
+def fit(
+    spec: Spec, traffic: Traffic, plan: Plan, rng: np.random.Generator, folds: Folds | None = None
+) -> Arrays:
     if spec.problem == "load_balancing":
         return machines.fit(spec, traffic, plan)
-    return tabulate.fit(spec, traffic, plan, rng)
+    return tabulate.fit(spec, traffic, plan, rng, folds or Folds.none(len(spec.resources)))
 
 
 def restore(spec: Spec, arrays: Arrays) -> Pacer:

@@ -15,6 +15,7 @@ class Steps(NamedTuple):
 
     request: Ints
     resource: Ints
+    use: Ints  # one of the request's uses of that resource
     rise: Floats  # infinite where the request cannot do without it
     before: Floats
     after: Floats
@@ -46,7 +47,7 @@ def demand_steps(requests: Batch, score: Floats, refusal: float) -> Steps:
     without = np.maximum(np.where(rival < requests.option_start[request + 1], without, -np.inf), refusal)
 
     group, before, after, rise = _hull(group, requests.amount[uses], score[option], without)
-    return Steps(request[group], resource[group], rise, before, after)
+    return Steps(request[group], resource[group], uses[starts][group], rise, before, after)
 
 
 def _hull(group: Ints, amount: Floats, score: Floats, without: Floats) -> tuple[Ints, Floats, Floats, Floats]:

@@ -1,12 +1,13 @@
 """Score a batch against one view of the ledger, as if each request had been charged before the next."""
 
 from collections.abc import Callable
-from typing import Protocol
+from dataclasses import replace
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from service.black_boxes.protocol import Scores
-from service.core.arrays import Floats, Ints, Keys
+from service.core.arrays import Floats, Ints, Keys, sums
 from service.core.batch import NO_OPTION, NO_T, Batch
 from service.core.coins import gumbel, option_uniform
 from service.core.spec import Spec
@@ -28,6 +29,16 @@ class Rule(Protocol):
         """Do once all the work that does not depend on the ledger. `progress` is by use."""
 
 
+class Charges(NamedTuple):
+    """By use: what the ledger will do with a request, where that is not what is priced."""
+
+    account: Ints
+    amount: Floats  # the whole of it
+    most: Floats  # the account's `max`
+    staying: Floats  # the share of the account's use so far that will not come back
+    lead: Floats  # how far the priced resource's `max` is above the account's
+
+
 def progress_of(requests: Batch, view: LedgerView, horizon: int) -> Floats:
     """A request's own progress, else `t / horizon`, else the clock, else the count over the horizon.
 
@@ -39,17 +50,27 @@ def progress_of(requests: Batch, view: LedgerView, horizon: int) -> Floats:
     return np.where(np.isnan(requests.progress), known, requests.progress)
 
 
+def one_use_each(resources: Ints, progress: float) -> Batch:
+    """One request, with an option for each of these resources."""
+    each = np.arange(len(resources) + 1)
+    zeros = np.zeros(len(resources))
+    return Batch(np.array([NO_T]), np.array([progress]), each[[0, -1]], zeros, each, resources, zeros + 1)
+
+
 class Pacer:
     def __init__(self, spec: Spec, rule: Rule) -> None:
         self._spec, self._rule = spec, rule
         self.planned_price = rule.planned_price
-        self._capacity = capacity(spec.upper + (np.inf if spec.on_exhaustion == "exceed" else 0.0))
+        self._slack = np.inf if spec.on_exhaustion == "exceed" else 0.0
+        self._capacity = capacity(spec.upper + self._slack)
 
-    def scores(self, requests: Batch, keys: Keys, view: LedgerView) -> Scores:
+    def scores(self, requests: Batch, keys: Keys, view: LedgerView, charges: Charges | None = None) -> Scores:
         spec, rule = self._spec, self._rule
         progress = progress_of(requests, view, spec.horizon)[requests.request_of_use]
-        pricing = rule.pricing(requests, progress)
-        room = self._capacity.take(requests.resource) - requests.amount
+        pricing = self._pricing(requests, progress, charges)
+        charged = replace(requests, resource=charges.account, amount=charges.amount) if charges else requests
+        most = capacity(charges.most + self._slack) if charges else self._capacity.take(requests.resource)
+        room = most - charged.amount
         balancing = spec.problem == "load_balancing"
         if balancing:  # weights drift by orders of magnitude, so here the noise is a factor
             noisy = rule.job_noise * gumbel(option_uniform(requests, keys)) - 1
@@ -62,26 +83,33 @@ class Pacer:
         def choose(window: Window, used: Floats) -> Ints:
             part, options, uses = window
             price[uses] = pricing(uses, used)
-            cost = part.cost(price[uses])
+            cost = sums(part.option_of_use, price[uses] * requests.amount[uses], len(part.value))
             score[options] = ranked = noisy[options] * cost if balancing else noisy[options] - cost
             if not spec.serves_all:
                 ranked[ranked < 0] = -np.inf
             return self._charged(part, ranked, np.greater(used, room[uses], out=over[uses]))
 
-        decide_together(requests, view.used, choose)
+        decide_together(charged, view.used, choose)
         if not spec.serves_all:
             score[self._priced_out(requests, score, over)] = -np.inf
         return Scores(price, score)
 
     def posted_prices(self, progress: float, view: LedgerView) -> Floats:
         """Every resource's price, for a use of its usual size."""
-        amount = self._rule.mean_use
-        each = np.arange(len(amount) + 1)  # one request, with an option for each resource
-        request = Batch(
-            np.array([NO_T]), np.array([progress]), each[[0, -1]], amount * 0, each, each[:-1], amount
-        )
-        pricing = self._rule.pricing(request, np.full(len(amount), progress))
-        return pricing(slice(None), view.used)
+        return self.prices_of(one_use_each(np.arange(len(self.planned_price)), progress), view.used)
+
+    def prices_of(self, uses: Batch, used: Floats, charges: Charges | None = None) -> Floats:
+        """`uses` is one request. Each use is priced at its resource's usual size, whatever it states."""
+        usual = replace(uses, amount=self._rule.mean_use[uses.resource])
+        return self._pricing(usual, uses.progress[uses.request_of_use], charges)(slice(None), used)
+
+    def _pricing(self, requests: Batch, progress: Floats, charges: Charges | None) -> Pricing:
+        if requests.through is not None:
+            progress = np.where(np.isnan(requests.through), progress, requests.through)
+        pricing = self._rule.pricing(requests, progress)
+        if charges is None:
+            return pricing
+        return lambda uses, used: pricing(uses, used * charges.staying[uses] + charges.lead[uses])
 
     def _charged(self, requests: Batch, score: Floats, over: Flags) -> Ints:
         """What the ledger will charge for. After a `stop` nothing matters, so that is as `skip`."""

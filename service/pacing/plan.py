@@ -65,7 +65,7 @@ def plan_traffic(spec: Spec, traffic: Traffic, start: Start) -> Plan:
     squares = np.zeros(resources)
     for first, part in chunks(traffic.requests):
         use = part.amount * share[traffic.requests.option_start[first] + part.option_of_use]
-        stage = stage_of(part.progress, stages)[part.request_of_use]
+        stage = stage_of(part.progress_of_use, stages)
         np.add.at(planned.ravel(), part.resource * np.int64(stages) + stage, use)
         np.add.at(squares, part.resource, use * part.amount)
     return Plan(start, price, dual.typical, still_to_come(planned), squares, knots)

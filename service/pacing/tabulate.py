@@ -7,8 +7,9 @@ from service.black_boxes.resolve import chunks
 from service.core.arrays import Arrays, Floats
 from service.core.batch import Batch
 from service.core.spec import Spec
-from service.core.traffic import Traffic
+from service.core.traffic import Folds, Traffic
 from service.pacing.demand import Steps, demand_steps
+from service.pacing.occupancy import occupancy_prices
 from service.pacing.plan import NO_UNIT, Plan, stage_of, still_to_come
 from service.solvers.fixed_point import too_large
 from service.solvers.smoothing import appeal, highest
@@ -29,14 +30,16 @@ BUNDLE_VARIANCE = 1.5
 _BLOCK_CELLS = 100_000
 
 
-def fit(spec: Spec, traffic: Traffic, plan: Plan, rng: np.random.Generator) -> Arrays:
+def fit(spec: Spec, traffic: Traffic, plan: Plan, rng: np.random.Generator, folds: Folds) -> Arrays:
+    """Each curve is for one span of its resource."""
     mean_use, unit = _units(spec, traffic.requests, plan)
     levels = plan.knots - 1 if plan.knots > 33 else 32
     edges = plan.price[:, None] / unit[:, None] + FINEST * np.sinh(np.linspace(-REACH, REACH, levels + 1))
-    demand, variances = _demand(spec, traffic, plan, unit, levels, rng)
-    p = traffic.effective_size / traffic.count
-    deviations = min(CUSHION * max(p, 1.0), LARGEST_CUSHION)
-    cushion = deviations * np.sqrt(np.maximum(plan.to_come[:, 0], mean_use) * mean_use / min(p, 1.0))
+    demand, variances = _demand(spec, traffic, plan, unit, levels, rng, folds.spans)
+    to_come = plan.to_come / folds.spans[:, None]
+    p = traffic.effective_size / traffic.count * folds.spans
+    deviations = np.clip(CUSHION * p, CUSHION, LARGEST_CUSHION)
+    cushion = deviations * np.sqrt(np.maximum(to_come[:, 0], mean_use) * mean_use / np.minimum(p, 1.0))
 
     # Knot k stands for the amount x left at which x / (x + plan + cushion) is k / (knots - 1).
     ratio = np.linspace(0, 1 - 1e-6, plan.knots)
@@ -52,7 +55,7 @@ def fit(spec: Spec, traffic: Traffic, plan: Plan, rng: np.random.Generator) -> A
         mean = _above_each_level(demand[rows])
         variance = _above_each_level(variances[rows])
         deviation = np.sqrt(np.maximum(variance, 0)) * caution[rows, None] + 1e-4 * mean_use[rows, None, None]
-        span = (plan.to_come[rows] + cushion[rows, None])[:, :, None]
+        span = (to_come[rows] + cushion[rows, None])[:, :, None]
         ahead = ((mean - 1e-3 * mean_use[rows, None, None]) / deviation).astype(np.float32)
         tables[:, rows] = _marginal_values(
             ahead, (span / deviation).astype(np.float32), left, [w[rows] for w in widths]
@@ -60,19 +63,29 @@ def fit(spec: Spec, traffic: Traffic, plan: Plan, rng: np.random.Generator) -> A
 
     priced_from = (edges[:, 1:] <= 0).sum(axis=1)
     wanted = (demand.sum(axis=1) * (np.arange(levels + 1) > priced_from[:, None])).sum(axis=1)
+    upper = spec.upper / folds.spans
+    for row in (folds.is_rented & (upper > 0) & (upper < np.inf)).nonzero()[0].tolist():
+        uses = traffic.requests.amount[traffic.requests.resource == row]
+        # Hayward's rule: calmer traffic acts like more and smaller places.
+        size = folds.peakedness[row] * (float(uses @ uses / uses.sum()) if uses.any() else upper[row])
+        # Its curve is the same at every stage, and has its knots close together where little is left.
+        cushion[row] = to_come[row] = np.sqrt(upper[row] * size)
+        at_knots = cushion[row] * (np.sqrt(0.25 + 4 * left) - 0.5)
+        tables[0, row] = occupancy_prices(demand[row].sum(axis=0), edges[row], upper[row], size, at_knots)
+        wanted[row] = 0.0
     reach = plan.start.used + plan.start.owed
     return {
         "tables": tables,
         "unit": unit,
         "price": plan.price,
         "typical": np.array([plan.typical]),
-        "to_come": plan.to_come,
+        "to_come": to_come,
         "cushion": cushion,
         "mean_use": mean_use,
         "wanted": wanted,
-        "upper": spec.upper,
-        "lower": spec.lower,
-        "reach": np.where(reach < spec.lower * (1 - 1e-9), reach, np.inf),
+        "upper": upper,
+        "lower": spec.lower / folds.spans,
+        "reach": np.where(reach < spec.lower * (1 - 1e-9), reach / folds.spans, np.inf),
         "horizon": np.array([spec.horizon]),
     }
 
@@ -97,7 +110,13 @@ def _units(spec: Spec, samples: Batch, plan: Plan) -> tuple[Floats, Floats]:
 
 
 def _demand(
-    spec: Spec, traffic: Traffic, plan: Plan, unit: Floats, levels: int, rng: np.random.Generator
+    spec: Spec,
+    traffic: Traffic,
+    plan: Plan,
+    unit: Floats,
+    levels: int,
+    rng: np.random.Generator,
+    spans: Floats,
 ) -> tuple[Floats, Floats]:
     """Use and its variance, by resource, stage, and the number of price levels at which it is wanted."""
     demand, variance = np.zeros((2, len(unit), plan.stages, levels + 1))
@@ -108,9 +127,9 @@ def _demand(
             reach = 1e4 * unit[steps.resource]
             z = np.arcsinh(np.clip(rise, -reach, reach) / unit[steps.resource] / FINEST)
             level = np.clip(np.rint((z / REACH + 1) * levels / 2), 0, levels).astype(np.int64)
-            stage = stage_of(part.progress, plan.stages)[steps.request]
+            stage = stage_of(part.progress_of_use[steps.use], plan.stages)
             cell = (steps.resource * plan.stages + stage) * (levels + 1) + level
-            weight = traffic.weight[first + steps.request]
+            weight = traffic.weight[first + steps.request] / spans[steps.resource]
             np.add.at(demand.ravel(), cell, weight * (steps.after - steps.before))
             # Chance in the traffic, and chance in the samples.
             chance = (weight + weight**2) * np.where(sharers[steps.request] > 1, BUNDLE_VARIANCE, 1.0)

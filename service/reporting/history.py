@@ -29,6 +29,7 @@ async def history_page(catalogue: Catalogue, name: str, offset: int, limit: int)
         ]
         price = await _prices(policy, page, np.arange(first, last), keys)
         options = await _option_names(stored, decisions)
+        names = policy.translation.spec.names if policy.is_translated else allocator.spec.names
         use_start = page.use_start[page.option_start]
         entries = [
             {
@@ -37,7 +38,7 @@ async def history_page(catalogue: Catalogue, name: str, offset: int, limit: int)
                 "t": None if page.t[k] == NO_T else int(page.t[k]),
                 "option": options[k],
                 "prices": prices_faced(
-                    page.between(k, k + 1), price[use_start[k] : use_start[k + 1]], allocator.spec
+                    page.between(k, k + 1), price[use_start[k] : use_start[k + 1]], names.__getitem__
                 ),
                 "serves": first + k >= policy.pairing.first,
             }

@@ -1,27 +1,25 @@
-"""What users can read of allocators: the list, the ledger, and spend against plan."""
+"""What users can read of allocators: the list, and each one's spec and ledger."""
 
 import asyncio
 from bisect import bisect_right
 from contextlib import suppress
-from decimal import Decimal
 from typing import Any
 
 import msgspec
-import numpy as np
 from msgspec.structs import asdict
 
 from service.allocators.catalogue import Allocator, Catalogue
-from service.core.amounts import from_billionths, to_billionths
-from service.core.spec import Mode, Problem, Resource, Spec
+from service.core import calendar
+from service.core.placing import window_start
+from service.core.spec import Mode, Problem, Spec, Window
 from service.core.threads import MANY_RESOURCES, in_thread_if
 from service.deciding.decisions import REASONS
-from service.deciding.explanations import finite
-from service.deciding.quotes import posted_prices
-from service.deciding.views import present_progress, read_balances, view_of
+from service.deciding.views import read_balances
 from service.reporting import symptoms
+from service.reporting.resources import describe_balances
 from storage import allocators
+from storage.balances import Balances
 from storage.errors import Refused
-from storage.ledger import Balances
 
 
 class _Kind(msgspec.Struct):
@@ -61,7 +59,9 @@ async def describe(catalogue: Catalogue, name: str) -> dict[str, Any]:
         ledger = await in_thread_if(len(spec.resources) > MANY_RESOURCES, lambda: _ledger(spec, balances))
         return {
             "name": name,
-            **asdict(spec),
+            **{field: stated for field, stated in asdict(spec).items() if field != "kin"},
+            "window": _window(spec, balances),
+            "now": calendar.as_datetime(balances.now, spec.timezone) if spec.clock == "requests" else None,
             "horizon": allocator.stated.horizon or spec.horizon,
             "period": balances.period,
             "policy": allocator.report,
@@ -72,8 +72,16 @@ async def describe(catalogue: Catalogue, name: str) -> dict[str, Any]:
     return await catalogue.retrying(name, read)
 
 
+def _window(spec: Spec, balances: Balances) -> Window | None:
+    """A calendar's also shows the start and the length of the present period."""
+    if not (spec.window and spec.window.every):
+        return spec.window
+    start, end = (window_start(spec, balances.window + ahead) for ahead in (0, 1))
+    return Window(calendar.as_datetime(start, spec.timezone), end - start, spec.window.every)
+
+
 async def _warnings(catalogue: Catalogue, allocator: Allocator, balances: Balances) -> list[str]:
-    warnings = symptoms.of_spec(allocator.spec)
+    warnings = symptoms.of_spec(allocator.stated)
     if allocator.report and not allocator.spec.learn and symptoms.shows_anything(balances):
         with suppress(Refused):  # the ledger is worth showing even if the policy is damaged
             policy = await catalogue.policy(allocator)
@@ -83,7 +91,7 @@ async def _warnings(catalogue: Catalogue, allocator: Allocator, balances: Balanc
 
 
 def _ledger(spec: Spec, balances: Balances) -> dict[str, Any]:
-    counters, used = balances.counters, balances.exact()
+    counters, resources = balances.counters, describe_balances(spec, balances)
     ledger = {
         "requests": counters.requests,
         "accepted": counters.accepted,
@@ -92,68 +100,8 @@ def _ledger(spec: Spec, balances: Balances) -> dict[str, Any]:
         "reasons": {reason: int(getattr(counters, reason)) for reason in REASONS.values()},
         "released": int(counters.released),
         "released_value": counters.released_value,
-        "resources": {
-            name: _balance(limits, spent)
-            for (name, limits), spent in zip(spec.resources.items(), used, strict=True)
-        },
+        "resources": resources,
     }
     if spec.problem == "load_balancing":
-        ledger["makespan"] = from_billionths(max(used, default=0))
+        ledger["makespan"] = max((balance["used"] for balance in resources.values()), default=0)
     return ledger
-
-
-def _balance(limits: Resource, used: int) -> dict[str, Decimal | None]:
-    balance: dict[str, Decimal | None] = {"used": from_billionths(used), "remaining": None}
-    if limits.max is not None:
-        left = to_billionths(limits.max) - used
-        balance["remaining"] = from_billionths(max(left, 0))
-        if left < 0:
-            balance["overage"] = from_billionths(-left)
-    if limits.min:
-        balance["shortfall"] = from_billionths(max(to_billionths(limits.min) - used, 0))
-    return balance
-
-
-async def spend_against_plan(catalogue: Catalogue, name: str, progress: float | None) -> dict[str, Any]:
-    async def read(allocator: Allocator) -> dict[str, Any]:
-        spec, balances = allocator.spec, await read_balances(catalogue.redis, allocator)
-        view = view_of(balances, spec)
-        now = present_progress(balances, spec) if progress is None else progress
-        planned = prices = np.full(len(spec.resources), np.nan)
-        if allocator.can_decide:
-            policy = await catalogue.policy(allocator)
-            planned = policy.planned_use(now)
-            # Histories differ in their prices; show those of the middle one that serves.
-            posted = posted_prices(policy, (policy.pairing.first + policy.pairing.samples) // 2, now, view)
-            prices = prices if posted is None else posted
-
-        def rows() -> list[dict[str, Any]]:
-            columns = zip(
-                spec.resources.items(), balances.exact(), planned.tolist(), prices.tolist(), strict=True
-            )
-            return [
-                {"name": name, **_balance(limits, used), "max": limits.max, "min": limits.min}
-                | {"planned": finite(plan), "price": finite(price)}
-                for (name, limits), used, plan, price in columns
-            ]
-
-        resources = await in_thread_if(len(spec.resources) > MANY_RESOURCES, rows)
-        return {"period": balances.period, "progress": now, "resources": resources}
-
-    return await catalogue.retrying(name, read)
-
-
-async def budget_use(catalogue: Catalogue, most_allocators: int) -> dict[str, dict[str, float]]:
-    """By allocator and resource, the share of each positive `max` that is used."""
-
-    async def read(allocator: Allocator) -> dict[str, float]:
-        spec, used = allocator.spec, (await read_balances(catalogue.redis, allocator)).approximate()
-        limited = (np.isfinite(spec.upper) & (spec.upper > 0)).nonzero()[0]
-        shares = (used[limited] / spec.upper[limited]).tolist()
-        return {spec.names[resource]: share for resource, share in zip(limited.tolist(), shares, strict=True)}
-
-    use = {}
-    for name in (await allocators.names(catalogue.redis))[:most_allocators]:
-        with suppress(Refused):
-            use[name] = await catalogue.retrying(name, read)
-    return use

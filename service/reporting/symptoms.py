@@ -7,9 +7,9 @@ import numpy as np
 
 from service.core.arrays import Floats
 from service.core.spec import Spec
-from service.deciding.views import clock_progress, present_progress
+from service.deciding.views import present_progress
 from service.method.policy import Policy
-from storage.ledger import Balances
+from storage.balances import Balances
 
 # Fewer requests than this show nothing.
 FEWEST_REQUESTS = 50
@@ -19,6 +19,8 @@ NEARLY_ALL = 0.9
 IDLE_SHARE = 0.25
 # Spend is off plan if it is out by this factor, and by this many standard deviations.
 OFF_PLAN, DEVIATIONS = 1.25, 5.0
+# Much use comes back from this share on, which matters once that share of the requests is priced out.
+MUCH_RETURNED, OFTEN = 0.25, 0.05
 
 _FIX_HORIZON = "PATCH the horizon to the real count, and train again"
 
@@ -51,9 +53,11 @@ class Period:
 
 
 def of_spec(spec: Spec) -> list[str]:
-    if not spec.window or (spec.retention_seconds or 0) <= spec.window.seconds:
+    if spec.season_days and spec.horizon:
+        return ["The horizon is not used: with season_days, the samples say how much traffic a season has."]
+    if not spec.window or (spec.retention_seconds or 0) <= spec.window.usual_seconds or spec.named:
         return []
-    seconds = spec.window.seconds
+    seconds = spec.window.usual_seconds
     return [
         f"retention_seconds is {spec.retention_seconds:,.10g}, but a decision is dropped when the next period"
         f" ends, after {seconds:,.10g} to {2 * seconds:,.10g} seconds. Settle and retry within one window."
@@ -67,8 +71,27 @@ def shows_anything(balances: Balances) -> bool:
 
 def of_traffic(period: Period) -> list[str]:
     """The first symptom explains those after it, so at most one is told."""
-    checks = (_sparse_last_period, _sparse_so_far, _off_plan, _refusing_on_trust)
+    checks = [_use_comes_back]
+    if not (period.policy.is_translated and period.policy.translation.is_endless):
+        checks += [_sparse_last_period, _sparse_so_far, _off_plan, _refusing_on_trust]
     return [warning for check in checks if (warning := check(period))][:1]
+
+
+def _use_comes_back(period: Period) -> str | None:
+    counters = period.balances.counters
+    share = period.balances.returned / max(counters.accepted, 1)
+    if (
+        period.policy.expectations
+        or share < MUCH_RETURNED
+        or counters.priced_out <= OFTEN * counters.requests
+    ):
+        return None
+    other_mode = " in mode 'independent' or 'paced'" if period.spec.mode == "strict" else ""
+    return (
+        f"About {min(share, 1):.0%} of the accepted use has come back, but the prices take it all for"
+        f" spent, and {counters.priced_out / counters.requests:.0%} of the requests were priced out."
+        f" Give the samples' options an `outcome` and train again, or set `learn`{other_mode}."
+    )
 
 
 def _sparse_last_period(period: Period) -> str | None:
@@ -99,10 +122,13 @@ def _sparse_so_far(period: Period) -> str | None:
 
 def _off_plan(period: Period) -> str | None:
     spec, progress = period.spec, period.progress
-    planned = float(period.policy.planned_use(progress) @ period.yardstick)
-    used = float(period.balances.approximate() @ period.yardstick)
+    plan = period.policy.planned_use(progress)
+    yardstick = np.where(np.isnan(plan), 0.0, period.yardstick)
+    planned, used = float(np.nan_to_num(plan) @ yardstick), float(period.balances.approximate() @ yardstick)
     accepted = period.policy.planned_requests(progress).accepted * spec.horizon
     if period.balances.counters.requests < FEWEST_REQUESTS or not (planned > 0 and accepted > 0):
+        return None
+    if period.policy.expectations:  # the ledger holds use that the plan expects back
         return None
     ratio = used / planned
     deviation = math.sqrt((1 + 1 / period.p) / accepted)
@@ -118,7 +144,7 @@ def _refusing_on_trust(period: Period) -> str | None:
     """Without a clock or an earlier period, a horizon that is far too large looks like an early hour."""
     spec, balances, counters = period.spec, period.balances, period.balances.counters
     has_history = balances.last_period and balances.last_period.requests >= SPARSE * spec.horizon
-    if has_history or clock_progress(balances, spec) is not None or counters.requests < FEWEST_REQUESTS:
+    if has_history or spec.window or counters.requests < FEWEST_REQUESTS:
         return None
     is_choosy = period.policy.planned_requests(1.0).accepted <= 1 - NEARLY_ALL
     is_early = counters.requests < SPARSE * spec.horizon

@@ -1,174 +1,189 @@
--- Comes before the scripts that touch balances or records. `layout.py` describes the bytes.
--- Lua counts bytes from 1, and Redis from 0. A name that ends in _AT is Lua's, and one in _offset is Redis's.
+-- Comes before the scripts that read or change the ledger: balances and records together, brought up to now.
+-- Nothing is written until `save`. `service/backtest/ledger.py` is this file's twin.
 
-local decode, encode, sub = struct.unpack, struct.pack, string.sub
-local BILLION = 1000000000
-local LARGEST_DOUBLE = 1.7976931348623157e308
+local function open_ledger(allocator, uses)
+  -- One script expires no more holds than this, so that it never keeps Redis long.
+  local MOST_EXPIRIES = 500
+  local BY_THE_LEDGER = string.rep('\0', NONCE_BYTES)
+  local PAST_ALL = string.rep('\255', 9) -- sorts after every subject of the agenda
+  local books, records = open_books(allocator, uses), open_records(allocator)
+  local ledger = {books = books, records = records}
+  local outcomes = {} -- of kept requests
+  local returned = 0 -- how many decisions' worth of this period's use has come back
 
--- An amount is whole units and billionths, since each of those is exact in a double.
-local AMOUNT = '<dd'
--- A use is a resource, billionths and whole units.
-local USE, USE_BYTES = '<I4I4d', 16
-local RESOURCE, RESOURCE_BYTES = '<I4', 4
-
--- The counters. The first five are also the reasons of a decision.
-local CHOSEN, FALLBACK, PRICED_OUT, EXHAUSTED, STOPPED = 1, 2, 3, 4, 5
-local VALUE, HAS_STOPPED, RELEASED, RELEASED_VALUE, PROGRESS = 6, 7, 8, 9, 10
-
--- A decision's record is a head (fingerprint and nonce), a stamp (time and policy), a reason with the
--- resources that blocked, and then any option: its value, its id and its uses.
-local HEAD_BYTES = 16
-local TIME_AT = HEAD_BYTES + 1
-local STAMP, STAMP_BYTES = '<dI4', 12
-local REASON, REASON_AT = '<BI4', TIME_AT + STAMP_BYTES
-local CHOICE, CHOICE_BYTES = '<dI4', 12
-
--- A decision's field is its id. Other records put one of these bytes before the id; no text has them.
-local QUOTE, SETTLEMENT, RELEASE = '\254', '\253', '\252'
-
--- One more command costs Redis about as much as reading, or writing, this many amounts needlessly.
-local AMOUNTS_READ_PER_COMMAND, AMOUNTS_WRITTEN_PER_COMMAND = 256, 32
-
-local function worth_reading_whole(allocator, uses)
-  return allocator.resources <= AMOUNTS_READ_PER_COMMAND * (uses + 1)
-end
-
-local function used_offset(resource) return COUNTERS_BYTES + resource * AMOUNT_BYTES end
-
-local function read_amount(key, offset) return redis.call('GETRANGE', key, offset, offset + AMOUNT_BYTES - 1) end
-
--- How many have asked in this period, for a decision or a quote.
-local function traffic_of(allocator, counters)
-  local traffic = allocator.open_quotes
-  for reason = CHOSEN, STOPPED do traffic = traffic + counters[reason] end
-  return traffic
-end
-
-local function saturated(value) return math.max(-LARGEST_DOUBLE, math.min(value, LARGEST_DOUBLE)) end
-
--- One period's balances. Each is read when it is first needed, and `save` writes back those that changed.
-local function open_ledger(allocator, period, uses)
-  local used, limits = used_key(period), limits_key(period)
-  local units, billionths = {}, {}
-  local max_units, max_billionths = {}, {}
-  local changed, is_changed = {}, {}
-  local all_used, all_limits
-  if worth_reading_whole(allocator, uses) then
-    all_used = redis.call('GET', used)
-    all_limits = redis.call('GET', limits)
-  end
-  local counters = {decode(COUNTERS, all_used or read_counters(period))}
-
-  local function load(resource)
-    local limit_offset = resource * AMOUNT_BYTES
-    if all_used then
-      units[resource], billionths[resource] = decode(AMOUNT, all_used, COUNTERS_BYTES + limit_offset + 1)
-      max_units[resource], max_billionths[resource] = decode(AMOUNT, all_limits, limit_offset + 1)
-    else
-      units[resource], billionths[resource] = decode(AMOUNT, read_amount(used, used_offset(resource)))
-      max_units[resource], max_billionths[resource] = decode(AMOUNT, read_amount(limits, limit_offset))
-    end
-    return units[resource]
+  local function accounts_of(decision, references)
+    return books.accounts(decision.period, decision.tick or allocator.tick, references)
   end
 
-  -- How far past its limit the resource would be with this much more; the units are negative if it is not.
-  local function excess(resource, more_units, more_billionths)
-    local whole = (units[resource] or load(resource)) - max_units[resource] + more_units
-    local part = billionths[resource] - max_billionths[resource] + more_billionths
-    local rest = part % BILLION
-    return whole + (part - rest) / BILLION, rest
-  end
-
-  -- Adds (sign 1) or takes away (sign -1) the uses in bytes `first` to `last`.
-  local function add(sign, packed, first, last)
+  -- Until when some of these uses count, beyond their period. False if none does.
+  function ledger.counts_until(accounts, packed, first, last)
+    local latest = false
     for at = first, last, USE_BYTES do
-      local resource, more_billionths, more_units = decode(USE, packed, at)
-      local whole = (units[resource] or load(resource)) + sign * more_units
-      local part = billionths[resource] + sign * more_billionths
-      local rest = part % BILLION
-      units[resource] = whole + (part - rest) / BILLION
-      billionths[resource] = rest
-      if not is_changed[resource] then
-        is_changed[resource] = true
-        changed[#changed + 1] = resource
-      end
+      local number, billionths, units = decode(USE, packed, at)
+      local time = accounts[number].counts_until
+      if time and units + billionths > 0 and time > (latest or 0) then latest = time end
+    end
+    return latest
+  end
+
+  -- How far each of these uses' accounts is past its limit, as a list of uses.
+  function ledger.excesses(accounts, packed, first, last)
+    local list = ''
+    for at = first, last, USE_BYTES do
+      local number = decode(NUMBER, packed, at)
+      local units, billionths = books.excess(accounts[number], 0, 0)
+      list = list .. (units < 0 and encode(USE, number, 0, 0) or encode(USE, number, billionths, units))
+    end
+    return list
+  end
+
+  -- Takes a decision's use off its accounts (sign -1), or puts it back (sign 1).
+  function ledger.move(decision, sign)
+    local _, charged, references = charge_of(decision)
+    if charged then
+      books.add(accounts_of(decision, references), sign, charged, 1, #charged, decision.settlement)
     end
   end
 
-  -- Writes runs of bytes. Changed amounts that lie close share a run, with the unchanged ones between them.
-  -- A script that writes a record first must have named SETRANGE to `will_call`.
-  local function save()
-    counters[VALUE] = saturated(counters[VALUE])
-    counters[RELEASED_VALUE] = saturated(counters[RELEASED_VALUE])
-    table.sort(changed)
-    local run = {encode(COUNTERS, unpack(counters, 1, PROGRESS))}
-    local run_start, run_end = 0, COUNTERS_BYTES
-    for _, resource in ipairs(changed) do
-      local offset = used_offset(resource)
-      if all_used and offset - run_end <= AMOUNTS_WRITTEN_PER_COMMAND * AMOUNT_BYTES then
-        run[#run + 1] = sub(all_used, run_end + 1, offset)
-      else
-        redis.call('SETRANGE', used, run_start, table.concat(run))
-        run = {}
-        run_start = offset
-      end
-      run[#run + 1] = encode(AMOUNT, units[resource], billionths[resource])
-      run_end = offset + AMOUNT_BYTES
-    end
-    redis.call('SETRANGE', used, run_start, table.concat(run))
+  local function note_outcome(decision, time, body)
+    if (decision.place or NOT_KEPT) ~= NOT_KEPT then outcomes[#outcomes + 1] = {decision, time, body} end
   end
 
-  return {counters = counters, excess = excess, add = add, save = save}
-end
+  -- The decision's use must have been moved off already.
+  function ledger.mark_released(decision, nonce, time)
+    if decision.uses then
+      local counters = books.sheet(decision.period).counters
+      counters[RELEASED] = counters[RELEASED] + 1
+      counters[RELEASED_VALUE] = counters[RELEASED_VALUE] + charge_of(decision)
+      local is_replaced = not (nonce or time)
+      if decision.period == allocator.period and not is_replaced then returned = returned + 1 end
+      note_outcome(decision, time or allocator.now, '')
+    end
+    decision.release = nonce or BY_THE_LEDGER
+    records.amend(decision, RELEASE)
+  end
 
--- Whether a decision or a quote is there, and within the retention. Both keep their time in the same place.
-local function is_live(allocator, record)
-  if not record or not allocator.retention then return record end
-  return allocator.now - decode('<d', record, TIME_AT) < allocator.retention
-end
+  -- A decision's first account stands for all of them in telling how much of it came back.
+  local function first_use(accounts, packed)
+    if packed == '' then return {units = 0, billionths = 0}, 0 end
+    local number, billionths, units = decode(USE, packed)
+    return accounts[number], units + billionths / 1e9
+  end
 
--- The live record of each field in one period, or false.
-local function find_all(allocator, period, fields)
-  local found = redis.call('HMGET', records_key(period, allocator.generation), unpack(fields))
-  if allocator.retention then
-    local older = redis.call('HMGET', records_key(period, allocator.generation - 1), unpack(fields))
-    for i = 1, #fields do
-      found[i] = found[i] or is_live(allocator, older[i]) and older[i]
+  -- Replaces a decision's estimate. Without `actual` its use stays, and without `value` its value.
+  function ledger.settle(decision, nonce, value, actual, references, outcome)
+    local estimate = decision.uses
+    if not actual then actual, references = estimate, decision.references or '' end
+    local estimated = accounts_of(decision, decision.references or '')
+    local accounts = accounts_of(decision, references)
+    -- The worker reports the overage as the excess after, less the excess before.
+    local before = ledger.excesses(accounts, actual, 1, #actual)
+    local first, reserved = first_use(estimated, estimate)
+    local used_before = first.units + first.billionths / 1e9
+    books.add(estimated, -1, estimate, 1, #estimate)
+    books.add(accounts, 1, actual, 1, #actual, true)
+    if decision.period == allocator.period and reserved > 0 then
+      returned = returned + math.max(used_before - first.units - first.billionths / 1e9, 0) / reserved
+    end
+
+    local annex = ''
+    value = value or decision.value
+    if value ~= decision.value or references ~= '' then
+      local counters = books.sheet(decision.period).counters
+      counters[VALUE] = counters[VALUE] + (value - decision.value)
+      annex = encode(SETTLEMENT_ANNEX, SETTLEMENT_HAS_ANNEX, value, #references, references)
+      ledger.needs_second_format = true
+    end
+    decision.settlement = nonce .. annex .. actual .. before .. ledger.excesses(accounts, actual, 1, #actual)
+    local counts_until = references ~= '' and ledger.counts_until(accounts, actual, 1, #actual)
+    records.amend(decision, SETTLEMENT, counts_until)
+    note_outcome(decision, allocator.now, outcome)
+  end
+
+  local function due(letter, time, most)
+    local last = agenda_entry(letter, time, PAST_ALL)
+    return redis.call('ZRANGE', AGENDA, '[' .. letter, '(' .. last, 'BYLEX', 'LIMIT', 0, most)
+  end
+
+  local function listed_decision(entry)
+    local period, id_at = decode('<d', entry, 10)
+    return records.on_shelf(sub(entry, id_at), period) or refuse('damaged')
+  end
+  ledger.listed_decision = listed_decision
+
+  -- The holds that will expire next, from just after one entry of the agenda or else from now.
+  function ledger.next_holds(after, most)
+    if allocator.format ~= SECOND_FORMAT then return {} end
+    local from = agenda_entry('H', allocator.now, PAST_ALL)
+    if after ~= '' and decode('>d', after, 2) > allocator.now then from = after end
+    return redis.call('ZRANGE', AGENDA, '(' .. from, '(I', 'BYLEX', 'LIMIT', 0, most)
+  end
+
+  -- Frees up to so many decisions and members that are due to go.
+  function ledger.sweep(most)
+    if allocator.format ~= SECOND_FORMAT then return end
+    for _, entry in ipairs(due('D', allocator.now, most)) do
+      local decision = listed_decision(entry)
+      if decision.due_at <= allocator.now then records.drop(decision) end
+    end
+    for _, entry in ipairs(due('M', allocator.now, most)) do
+      books.forget(sub(entry, 10))
+      records.unlist(entry)
     end
   end
-  return found
-end
 
--- A live record, its period and its key. Period 0 means the current one, then the one before.
-local function find(allocator, wanted_period, field)
-  if wanted_period ~= 0 and wanted_period < allocator.period - 1 then refuse('period_closed') end
-  for period = allocator.period, allocator.period - 1, -1 do
-    if (wanted_period == 0 or wanted_period == period) and not is_unstored(period) then
-      for generation = allocator.generation, allocator.generation - 1, -1 do
-        local key = records_key(period, generation)
-        local record = redis.call('HGET', key, field)
-        if is_live(allocator, record) then return record, period, key end
-      end
-    end
+  local function save_returned()
+    local period, earlier = unpack(redis.call('HMGET', META, 'returned_period', 'returned'))
+    earlier = tonumber(period) == allocator.period and tonumber(earlier) or 0
+    redis.call('HSET', META, 'returned_period', digits(allocator.period), 'returned', earlier + returned)
   end
+
+  -- `new_records` are fields for this period's records, and their contents.
+  function ledger.save(new_records)
+    local is_second = allocator.format == SECOND_FORMAT or ledger.needs_second_format or records.has_lasting
+    if is_second then
+      will_call('SETRANGE', 'HSET', 'HDEL', 'ZADD', 'ZREM')
+    else
+      will_call('SETRANGE', 'HSET')
+    end
+    store_time(allocator)
+    if is_second then take_second_format(allocator) end
+    if new_records then
+      call_in_parts('HSET', records_key(allocator.period, allocator.generation), new_records)
+    end
+    records.save()
+    books.save()
+    if returned > 0 then save_returned() end
+    -- The ledger stands by now, so nothing that goes wrong with keeping may fail it.
+    if #outcomes > 0 and allocator.learns then pcall(keep_outcomes, allocator, outcomes) end
+  end
+
+  -- Releases the holds that have expired. If more remain than one script may take, this one saves its share
+  -- and is sent again, so that no request is refused for use that is already free.
+  function ledger.expire(may_save)
+    if allocator.format ~= SECOND_FORMAT then return end
+    local entries = due('H', allocator.now, MOST_EXPIRIES + 1)
+    for k = 1, math.min(#entries, MOST_EXPIRIES) do
+      local decision = listed_decision(entries[k])
+      ledger.move(decision, -1)
+      ledger.mark_released(decision, nil, decision.expires_at)
+    end
+    ledger.has_expired = #entries > 0
+    if #entries > MOST_EXPIRIES and may_save and catch_up(ledger.save) then refuse('behind') end
+  end
+
+  return ledger
 end
 
--- A decision, and what has happened to it since. `settlement` and `release` are false if it has none.
-local function find_decision(allocator, wanted_period, id)
-  local record, period, key = find(allocator, wanted_period, id)
-  if not record then refuse('unknown_decision') end
-  local settlement, release = unpack(redis.call('HMGET', key, SETTLEMENT .. id, RELEASE .. id))
-  return {key = key, period = period, record = record, settlement = settlement, release = release}
+-- The ledger as it stands now, for a script that only reads it.
+local function read_ledger(revision, uses)
+  local allocator = look_at_revision(revision)
+  local ledger = open_ledger(allocator, uses)
+  ledger.expire(true)
+  catch_up(ledger.has_expired and ledger.save or function() store_time(allocator) end)
+  return allocator, ledger
 end
 
 local function as_reply(decision)
-  return {decision.period, decision.record, decision.settlement, decision.release}
-end
-
--- The value and the packed uses of a decision's option, or nothing for a refusal.
-local function charge_of(record)
-  local reason, blocked_count, blocked_at = decode(REASON, record, REASON_AT)
-  if reason > FALLBACK then return end
-  local value, id_bytes, id_at = decode(CHOICE, record, blocked_at + RESOURCE_BYTES * blocked_count)
-  return value, sub(record, id_at + id_bytes)
+  return {decision.period, decision.record, decision.settlement or false, decision.release or false}
 end

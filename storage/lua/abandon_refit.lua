@@ -6,4 +6,4 @@ if redis.call('HGET', META, 'lease') ~= lease then return end
 will_call('HSET', 'HDEL')
 redis.call('UNLINK', REFIT_STAGING)
 redis.call('HDEL', META, 'lease')
-redis.call('HSET', META, 'failures', failures, 'busy_until', allocator.now + pause_seconds)
+redis.call('HSET', META, 'failures', failures, 'busy_until', allocator.wall + pause_seconds)

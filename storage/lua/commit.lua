@@ -1,138 +1,267 @@
 -- The cap of the paper's Algorithm 2. For each request in order: check its id, take the first of its
 -- ranked options that fits, charge all of that option's resources, and record the decision.
+--
+-- Under `clock: requests` it stops before a request whose time would reset or expire anything, since that one
+-- was priced on the balances before. The worker sends the rest again.
 
-local allocator = open_revision(ARGV[1])
+local allocator = look_at_revision(ARGV[1])
 local rule = ARGV[2]
-local dry_run = ARGV[3] == '1'
-local first_sent_in = tonumber(ARGV[4])
-local most_requests = tonumber(ARGV[5])
-local requests, options, uses, option_ids = ARGV[6], ARGV[7], ARGV[8], ARGV[9]
-local progress = tonumber(ARGV[10])
-local is_purchase = ARGV[11] == '1'
-local candidates, room_bytes = ARGV[12], tonumber(ARGV[13])
-local ids = {unpack(ARGV, 14)}
+local dry_run, is_purchase = ARGV[3] == '1', ARGV[4] == '1'
+local first_sent_in, viewed_in, most_requests = tonumber(ARGV[5]), tonumber(ARGV[6]), tonumber(ARGV[7])
+local requests, options, uses, option_ids, references, timings = unpack(ARGV, 8, 13)
+local progress, most_members = tonumber(ARGV[14]), tonumber(ARGV[15])
+local candidates, room_bytes = ARGV[16], tonumber(ARGV[17])
+local replaces = ARGV[18] ~= '' and sub(ARGV[18], 2) -- a request that replaces another comes alone
+local ids = {unpack(ARGV, 19)}
 
--- The rows of `requests` and `options`. They start as a record's head and its choice do, and are copied there.
+-- The rows of `requests` and `options`. They start as a record's head and choice do, to be copied there.
 local REQUEST, REQUEST_BYTES = '<c16dI4I4', 32
 local OPTION, OPTION_BYTES = '<dI4I4I4I4', 24
-local PERIOD_CLOSED, PERIOD_NOT_STARTED = -1, -2
+-- A row of `timings` is a request's time, or NaN, and how long it holds, or 0.
+local TIMING, TIMING_BYTES = '<dd', 16
+local PERIOD_CLOSED, PERIOD_NOT_STARTED, REPLACES_UNKNOWN, REPLACES_RELEASED, TOO_FAR_AHEAD, FAMILY_FULL =
+  -1, -2, -3, -4, -5, -6
+local LONGEST_LEAP_SECONDS = 1100 * 86400
+
+local function timing_of(i)
+  if timings == '' then return false, 0 end
+  local time, hold_seconds = decode(TIMING, timings, (i - 1) * TIMING_BYTES + 1)
+  return time == time and time, hold_seconds
+end
 
 if allocator.version > 0 and redis.call('EXISTS', allocator.refit_id and REFIT or POLICY) == 0 then
   refuse('policy_damaged')
 end
+local first_time = allocator.by_requests and timing_of(1)
+if first_time and allocator.is_set and first_time > allocator.now + LONGEST_LEAP_SECONDS then
+  return {allocator.period, encode('<d', allocator.now), {TOO_FAR_AHEAD}}
+end
+local clock_before, period_before = allocator.now, allocator.period
+if first_time then hear_time(allocator, first_time) end
+
 local period = allocator.period
-local ledger = open_ledger(allocator, period, #uses / USE_BYTES)
-local counters, excess, add = ledger.counters, ledger.excess, ledger.add
+local ledger = open_ledger(allocator, #uses / USE_BYTES)
+local books, records = ledger.books, ledger.records
+ledger.expire(not dry_run)
+local counters, excess, add = books.sheet(period).counters, books.excess, books.add
 local traffic = traffic_of(allocator, counters)
 
 -- Paced prices come from a view of the ledger, which must not be too old.
-if most_requests and (traffic > most_requests or period ~= first_sent_in) then refuse('old_view') end
+if most_requests and (traffic > most_requests or period ~= viewed_in) then refuse('old_view') end
 
-local this_period = find_all(allocator, period, ids)
-local last_period
-local function from_last_period(i)
-  last_period = last_period or find_all(allocator, period - 1, ids)
-  return last_period[i]
+local may_be_known = records.read_ahead(ids)
+local learning = allocator.learns and open_learning(allocator)
+local to_keep, kept = learning and keepable(learning, candidates) or {}, {}
+local accounts, reference_of = books.accounts(period, allocator.tick, references, true)
+
+local stamp, as_chosen, as_priced_out
+local function stamped(reason, blocked)
+  return stamp .. encode(REASON, reason, #blocked) .. table.concat(blocked)
 end
+local function stamp_now()
+  stamp = encode(STAMP, allocator.now, allocator.version)
+  as_chosen, as_priced_out = stamped(CHOSEN, {}), stamped(PRICED_OUT, {})
+end
+stamp_now()
 
-local stamp = encode(STAMP, allocator.now, allocator.version)
-local function stamped(reason, blocked) return stamp .. encode(REASON, reason, #blocked) .. table.concat(blocked) end
-local AS_CHOSEN, AS_PRICED_OUT = stamped(CHOSEN, {}), stamped(PRICED_OUT, {})
-
--- Whether all these uses fit. The resources that are short join `blocked`, which is made when first needed.
+-- Whether all these uses fit. The accounts that are short join `blocked`, which is made when first needed.
 local function fits(first_use_at, last_use_at, blocked)
   local all_fit = true
   for at = first_use_at, last_use_at, USE_BYTES do
-    local resource, billionths, units = decode(USE, uses, at)
-    local over_units, over_billionths = excess(resource, units, billionths)
-    local is_over = over_units >= 0 and over_units + over_billionths > 0
-    if is_over and units + billionths > 0 then
+    local number, billionths, units = decode(USE, uses, at)
+    local over_units, over_billionths = excess(accounts[number], units, billionths)
+    if over_units >= 0 and over_units + over_billionths > 0 and units + billionths > 0 then
       all_fit = false
-      blocked = blocked or {seen = {}}
-      if not blocked.seen[resource] then
-        blocked.seen[resource] = true
-        blocked[#blocked + 1] = sub(uses, at, at + RESOURCE_BYTES - 1)
+      blocked = blocked or {seen = {}, references = ''}
+      if not blocked.seen[number] then
+        blocked.seen[number] = true
+        blocked[#blocked + 1] = sub(uses, at, at + NUMBER_BYTES - 1)
+        blocked.references = blocked.references .. (reference_of and reference_of[number] or '')
       end
     end
   end
   return all_fit, blocked
 end
 
--- Charges the first option that the rule allows. Returns the reason and the record.
-local function decide(head, first_option, last_option)
-  if rule == 'closed' or counters[HAS_STOPPED] == 1 then return STOPPED, head .. stamped(STOPPED, {}) end
-  if first_option == last_option then return PRICED_OUT, head .. AS_PRICED_OUT end
+-- The references of these uses, or nil if one would be a member too many.
+local function references_of(first_use_at, last_use_at)
+  local found = ''
+  for at = first_use_at, last_use_at, USE_BYTES do
+    local number = decode(NUMBER, uses, at)
+    local account = accounts[number]
+    if account.family and not account.is_counted and account.family.notes[5] >= most_members then return end
+    found = found .. (reference_of[number] or '')
+  end
+  return found
+end
+
+-- The first option that the rule allows: its row's place and its uses' range. Before them, the reason.
+local function choose(first_option, last_option)
+  if rule == 'closed' or counters[HAS_STOPPED] == 1 and rule ~= 'force' then return STOPPED end
+  if first_option == last_option then return PRICED_OUT end
   if rule ~= 'next_best' then last_option = first_option + 1 end
   local blocked
   for at = first_option * OPTION_BYTES + 1, last_option * OPTION_BYTES, OPTION_BYTES do
     local value, id_bytes, id_start, first_use, last_use = decode(OPTION, options, at)
     local first_use_at, last_use_at = first_use * USE_BYTES + 1, last_use * USE_BYTES
-    local taken = rule == 'exceed'
+    local taken = rule == 'exceed' or rule == 'force'
     if not taken then taken, blocked = fits(first_use_at, last_use_at, blocked) end
     if taken then
-      add(1, uses, first_use_at, last_use_at)
-      counters[VALUE] = counters[VALUE] + value
-      local record = head
-        .. (blocked and stamped(FALLBACK, blocked) or AS_CHOSEN)
-        .. sub(options, at, at + CHOICE_BYTES - 1)
-        .. sub(option_ids, id_start + 1, id_start + id_bytes)
-        .. sub(uses, first_use_at, last_use_at)
-      return blocked and FALLBACK or CHOSEN, record
+      local id = sub(option_ids, id_start + 1, id_start + id_bytes)
+      return blocked and FALLBACK or CHOSEN, blocked, at, value, id, first_use_at, last_use_at
     end
   end
   if rule == 'stop' then counters[HAS_STOPPED] = 1 end
-  return EXHAUSTED, head .. stamped(EXHAUSTED, blocked)
+  return EXHAUSTED, blocked
 end
 
--- A decision that was made before, and whether it has been released since.
-local function replay(id, in_period, record)
-  local _, _, key = find(allocator, in_period, id)
-  return {in_period, record, key and redis.call('HEXISTS', key, RELEASE .. id) or 0}
-end
+local new_records, new_by_id, count = {}, {}, 0
+local next_expiry = math.huge
 
--- A decision goes back as a bare reason where the worker can tell the rest, or else as a period and a record.
-local decisions = {}
-local new_records = {}
-local place_of = allocator.learns and {} -- for each new decision, how many requests came before it
-local writes, written = {}, 0
-for i = 1, #ids do
-  local id = ids[i]
-  local head, wanted_period, first_option, last_option = decode(REQUEST, requests, (i - 1) * REQUEST_BYTES + 1)
-  local record = this_period[i] or new_records[id]
-  -- An earlier attempt of this very call may have committed, and lost its reply, just before the period ended.
-  local resent = period ~= first_sent_in and from_last_period(i)
-  if wanted_period > period then
-    decisions[i] = PERIOD_NOT_STARTED
-  elseif wanted_period ~= 0 and wanted_period < period then
-    record = wanted_period == period - 1 and from_last_period(i)
-    decisions[i] = record and replay(id, wanted_period, record) or PERIOD_CLOSED
-  elseif resent and sub(resent, 1, HEAD_BYTES) == head then
-    decisions[i] = replay(id, period - 1, resent)
-  elseif record then
-    decisions[i] = replay(id, period, record)
+-- Charges a request and records it. Replies with a bare reason where the worker can tell the rest.
+local function decide(i, head, first_option, last_option, hold_seconds)
+  local reason, blocked, at, value, option_id, first_use_at, last_use_at = choose(first_option, last_option)
+  local named, overage, expires_at, counts_until = blocked and blocked.references or '', '', NO_EXPIRY, false
+  local choice = ''
+  if at then
+    if reference_of then
+      local own = references_of(first_use_at, last_use_at)
+      if not own then return FAMILY_FULL end
+      named = named .. own
+      counts_until = ledger.counts_until(accounts, uses, first_use_at, last_use_at)
+    end
+    if rule == 'force' then overage = ledger.excesses(accounts, uses, first_use_at, last_use_at) end
+    add(accounts, 1, uses, first_use_at, last_use_at)
+    if rule == 'force' then
+      overage = overage .. ledger.excesses(accounts, uses, first_use_at, last_use_at)
+    end
+    counters[VALUE] = counters[VALUE] + value
+    choice = sub(options, at, at + CHOICE_BYTES - 1) .. option_id .. sub(uses, first_use_at, last_use_at)
+    if hold_seconds > 0 then
+      expires_at = allocator.now + hold_seconds
+      next_expiry = math.min(next_expiry, expires_at)
+    end
+  end
+  counters[reason] = counters[reason] + 1
+
+  local keeping, rank, place = to_keep[i], 0, NOT_KEPT
+  if keeping then
+    local got = at and encode('<i4c0', #option_id, option_id) or encode('<i4', -1)
+    kept[#kept + 1] = keeping.rank
+    kept[#kept + 1] = encode(KEPT_STAMP, period, traffic + count, allocator.now, learning.era) .. got
+      .. keeping.body
+    if at then rank, place = keeping.rank, traffic + count end
+  end
+  count = count + 1
+
+  local record
+  if named ~= '' or overage ~= '' or expires_at ~= NO_EXPIRY or place ~= NOT_KEPT then
+    local annex = encode(ANNEX, allocator.tick, expires_at, rank, place, #named, named, #overage, overage)
+    record = head .. stamped(reason + HAS_ANNEX, blocked or {}) .. annex .. choice
+    ledger.needs_second_format = true
   else
-    local reason
-    reason, record = decide(head, first_option, last_option)
-    counters[reason] = counters[reason] + 1
-    new_records[id] = record
-    writes[written + 1], writes[written + 2] = id, record
-    if place_of then place_of[i] = traffic + written / 2 end
-    written = written + 2
-    decisions[i] = (reason == FALLBACK or reason == EXHAUSTED) and {period, record} or reason
+    record = head .. (reason == CHOSEN and as_chosen or reason == PRICED_OUT and as_priced_out
+      or stamped(reason, blocked or {})) .. choice
+  end
+  local id = ids[i]
+  new_by_id[id] = record
+  if counts_until or expires_at ~= NO_EXPIRY then
+    records.shelve({id = id, period = period, record = record, expires_at = expires_at}, counts_until)
+  else
+    new_records[#new_records + 1] = id
+    new_records[#new_records + 1] = record
+  end
+  return (blocked or overage ~= '') and {period, record} or reason
+end
+
+-- Decides as if the earlier decision's use were back, and releases that only if this one gets an option.
+local function replace(...)
+  local earlier = records.find(0, replaces)
+  if not earlier then return REPLACES_UNKNOWN end
+  if earlier.release then return REPLACES_RELEASED end
+  ledger.move(earlier, -1)
+  -- The earlier one's references may name older limits.
+  books.accounts(period, allocator.tick, references, true)
+  local accepted_before = counters[CHOSEN] + counters[FALLBACK]
+  local decision = decide(...)
+  if counters[CHOSEN] + counters[FALLBACK] > accepted_before then
+    ledger.mark_released(earlier)
+  else
+    ledger.move(earlier, 1)
+  end
+  return decision
+end
+
+local function replay(decision) return {decision.period, decision.record, decision.release and 1 or 0} end
+
+-- A request's first decision, if it has had one.
+local function earlier_answer(i, head, wanted_period, time)
+  local id = ids[i]
+  if wanted_period > period then return PERIOD_NOT_STARTED end
+  if wanted_period ~= 0 and wanted_period < period then
+    local decision = records.find_in(wanted_period, id)
+    return decision and replay(decision) or PERIOD_CLOSED
+  end
+  -- An earlier attempt of this very call may have committed, and lost its reply, as the period ended.
+  local resent = period ~= first_sent_in and records.find_in(period - 1, id)
+  if resent and sub(resent.record, 1, HEAD_BYTES) == head then return replay(resent) end
+  if new_by_id[id] then return {period, new_by_id[id], 0} end
+  local decision = may_be_known[i] and records.find_in(period, id)
+  if not decision and time and time < allocator.now and period_at(allocator, time) < period then
+    decision = records.find_in(math.max(period_at(allocator, time), 1), id)
+  end
+  return decision and replay(decision)
+end
+
+if allocator.by_requests and #ids > 1 then
+  local hold = ledger.next_holds('', 1)[1]
+  next_expiry = hold and decode('>d', hold, 2) or next_expiry
+end
+
+local decisions = {}
+for i = 1, #ids do
+  local head, wanted_period, first_option, last_option =
+    decode(REQUEST, requests, (i - 1) * REQUEST_BYTES + 1)
+  local time, hold_seconds = timing_of(i)
+  local clock_time = allocator.by_requests and time
+  local now = allocator.now
+  if clock_time and (clock_time > now or not allocator.is_set) then
+    local is_leap = clock_time > now + LONGEST_LEAP_SECONDS or not allocator.is_set
+    if is_leap or clock_time >= next_expiry or is_turning(allocator, clock_time) then break end
+    allocator.now = clock_time
+    stamp_now()
+  end
+  local is_plain = wanted_period == 0 and period == first_sent_in and not clock_time
+  local answer = (may_be_known[i] or new_by_id[ids[i]] or not is_plain)
+    and earlier_answer(i, head, wanted_period, clock_time)
+    or (replaces and replace or decide)(i, head, first_option, last_option, hold_seconds)
+  decisions[i] = answer
+  if type(answer) == 'number' and answer < 0 then -- an error changes nothing, not even the clock
+    if i == 1 and first_time then return {period_before, encode('<d', clock_before), decisions} end
+    allocator.now = now
+    stamp_now()
+  end
+  -- The worker cannot know when a hold began, if the clock moves within a commit.
+  if hold_seconds > 0 and answer == CHOSEN and allocator.by_requests then
+    decisions[i] = {period, new_by_id[ids[i]]}
   end
 end
 
-if dry_run then return {period, decisions} end
-if written > 0 then
-  will_call('SETRANGE')
-  redis.call('HSET', records_key(period, allocator.generation), unpack(writes))
-  counters[PROGRESS] = progress or counters[PROGRESS]
-  if is_purchase then count_open_quotes(allocator, -1) end
-end
-ledger.save()
-if not allocator.learns then return {period, decisions} end
+local reply = {period, encode('<d', allocator.now), decisions}
+if dry_run then return reply end
+
+-- When a period began, for progress by time and for the nights that a season opens with.
+local began = count > 0 and (timing_of(1) or allocator.timing and allocator.is_set and allocator.now)
+began = began and tonumber(redis.call('HGET', META, 'began_period')) ~= period and began
+if count > 0 then counters[PROGRESS] = progress or counters[PROGRESS] end
+ledger.sweep(2 * #ids + 30)
+ledger.save(new_records)
+if began then redis.call('HSET', META, 'began', encode('<d', began), 'began_period', digits(period)) end
+if is_purchase and count > 0 then count_open_quotes(allocator, -1) end
+if not learning then return reply end
 
 -- The decisions stand by now, so nothing that goes wrong with keeping may fail them.
-local learning = open_learning(allocator)
-if #candidates > 0 then pcall(keep, allocator, learning, candidates, place_of, room_bytes) end
-return {period, decisions, pulse_of(allocator, learning, counters)}
+if ledger.has_expired or replaces then learning = open_learning(allocator) end
+if #kept > 0 then pcall(keep, learning, kept, room_bytes) end
+reply[4] = pulse_of(allocator, learning, counters)
+return reply

@@ -1,4 +1,5 @@
 -- A recorded decision, with what has happened to it since.
 
-local allocator = open_revision(ARGV[1])
-return as_reply(find_decision(allocator, tonumber(ARGV[2]), ARGV[3]))
+local _, ledger = read_ledger(ARGV[1], 0)
+local decision, absence = ledger.records.find(tonumber(ARGV[2]), ARGV[3])
+return as_reply(decision or refuse(absence))

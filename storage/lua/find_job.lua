@@ -3,4 +3,4 @@
 local allocator = open()
 local job = redis.call('HGET', JOBS, ARGV[1])
 if not job then refuse('unknown_training') end
-return {struct.pack('<d', allocator.now), job}
+return {struct.pack('<d', allocator.wall), job}

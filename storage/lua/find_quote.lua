@@ -1,5 +1,8 @@
 -- The prices that were posted under an id, in this period or the one before.
 
-local quote, period = find(open_revision(ARGV[1]), 0, QUOTE .. ARGV[2])
-if not quote then refuse('unknown_quote') end
-return {period, quote}
+local allocator = open(ARGV[1])
+for period = allocator.period, allocator.period - 1, -1 do
+  local quote = find_record(allocator, period, QUOTE .. ARGV[2])
+  if quote then return {period, quote} end
+end
+refuse('unknown_quote')

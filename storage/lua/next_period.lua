@@ -2,7 +2,8 @@
 
 local allocator = open()
 if tonumber(ARGV[1]) == allocator.period + 1 then
-  begin_period(allocator, allocator.period + 1)
+  allocator.period = allocator.period + 1
+  store_time(allocator)
 else
   write_nothing_new()
 end

@@ -8,7 +8,7 @@ local earlier = redis.call('HGET', JOBS, id)
 if earlier and cmsgpack.unpack(earlier)[STATE] ~= 'running' then return end
 
 will_call('EXPIRE', 'HLEN', 'HGETALL', 'HDEL')
-redis.call('HSET', JOBS, id, cmsgpack.pack({allocator.now, state, progress, detail}))
+redis.call('HSET', JOBS, id, cmsgpack.pack({allocator.wall, state, progress, detail}))
 redis.call('EXPIRE', JOBS, expiry_seconds)
 if redis.call('HLEN', JOBS) > most_jobs then
   local jobs = redis.call('HGETALL', JOBS)

@@ -1,8 +1,8 @@
 -- Records posted prices under an id, unless this period already has some. Replies with those that stand.
 
-local allocator = open_revision(ARGV[1])
+local allocator = open(ARGV[1])
 local field, head, prices = QUOTE .. ARGV[2], ARGV[3], ARGV[4]
-local quote = find(allocator, allocator.period, field)
+local quote = find_record(allocator, allocator.period, field)
 if quote then
   write_nothing_new()
 else

@@ -1,37 +1,40 @@
--- Replaces a decision's estimated use by the actual one, once, in the period that was charged.
+-- Settles or releases some decisions, each once, in the period and the spans that were charged.
 
-local allocator = open_revision(ARGV[1])
-local id, nonce, actual = ARGV[3], ARGV[4], ARGV[5]
-local decision = find_decision(allocator, tonumber(ARGV[2]), id)
-if decision.settlement then
-  write_nothing_new()
-  return as_reply(decision)
-end
-if decision.release then refuse('already_released') end
-local _, estimate = charge_of(decision.record)
-if not estimate then refuse('nothing_to_settle') end
+local allocator = look_at_revision(ARGV[1])
+local rows = ARGV[2]
+local ids = {unpack(ARGV, 3)}
 
-local ledger = open_ledger(allocator, decision.period, (#estimate + #actual) / USE_BYTES)
+-- A row is a nonce, a period or 0, what to do, and a value or NaN. Then come the actual uses, their
+-- references, and the outcome as a learning allocator keeps it.
+local ROW = '<c8dBdI4c0I4c0I4c0'
+local TO_RELEASE, TO_CONFIRM = 0, 1
 
--- How far each resource of the actual use is past its limit, as a list of uses.
-local function excesses()
-  local parts = {}
-  for at = 1, #actual, USE_BYTES do
-    local resource = decode(RESOURCE, actual, at)
-    local units, billionths = ledger.excess(resource, 0, 0)
-    if units < 0 then units, billionths = 0, 0 end
-    parts[#parts + 1] = encode(USE, resource, billionths, units)
+local ledger = open_ledger(allocator, #ids)
+ledger.expire(true)
+
+local function apply(decision, nonce, action, value, actual, references, outcome)
+  if action == TO_RELEASE then
+    if decision.release then return end
+    ledger.move(decision, -1)
+    return ledger.mark_released(decision, nonce)
   end
-  return table.concat(parts)
+  if decision.settlement then return end
+  if decision.release then return 'already_released' end
+  if not decision.uses then return 'nothing_to_settle' end
+  ledger.settle(decision, nonce, value == value and value, action ~= TO_CONFIRM and actual, references,
+    outcome)
 end
 
--- The worker reports the overage as the excess after, less the excess before.
-local before = excesses()
-ledger.add(-1, estimate, 1, #estimate)
-ledger.add(1, actual, 1, #actual)
-decision.settlement = nonce .. actual .. before .. excesses()
+local replies, at = {}, 1
+for i, id in ipairs(ids) do
+  local nonce, period, action, value, actual, references, outcome
+  nonce, period, action, value, actual, references, outcome, at = decode(ROW, rows, at)
+  local decision, absence = ledger.records.find(period, id)
+  replies[i] = not decision and absence or apply(decision, nonce, action, value, actual, references, outcome)
+    or as_reply(decision)
+end
 
-will_call('SETRANGE')
-redis.call('HSET', decision.key, SETTLEMENT .. id, decision.settlement)
+-- This writes even if all was done before, so that WAIT covers the first attempt.
+local counters = ledger.books.sheet(allocator.period).counters
 ledger.save()
-return as_reply(decision)
+return {replies, allocator.learns and pulse_of(allocator, open_learning(allocator), counters)}

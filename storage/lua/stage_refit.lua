@@ -1,4 +1,5 @@
--- Uploads one field of a refit's policy. It has a key of its own, so it never competes with a user's training.
+-- Uploads one field of a refit's policy. It has a key of its own, so it never competes with a user's
+-- training.
 
 local lease, field, bytes, expiry_seconds = ARGV[2], ARGV[3], ARGV[4], ARGV[5]
 open_refit(ARGV[1], lease)

@@ -1,7 +1,8 @@
 import pytest
 
 from tests.chaos.audit import DOUBLE_CHARGE, LOST_CHARGE, OVERSPEND
-from tests.chaos.driver import FAULTS, Rig, run
+from tests.chaos.driver import run, run_budgets
+from tests.chaos.rigs import FAULTS, Rig
 
 
 @pytest.fixture(scope="module")
@@ -22,7 +23,11 @@ def test_the_audit_notices_a_double_charge(rig):
 
 
 def test_no_fault_overspends_charges_twice_or_loses_an_acknowledged_charge(rig):
-    assert run(rig, seed=1, decisions=5000, faults=len(FAULTS)) == {}
+    assert run_budgets(rig, seed=1, decisions=8000, faults=len(FAULTS)) == {}
+
+
+def test_the_daily_audit_notices_an_old_snapshot(rig):
+    assert LOST_CHARGE in run_budgets(rig, seed=1, decisions=1500, faults=2, kinds=["restore_old_snapshot"])
 
 
 def test_learning_resumes_after_its_worker_or_its_process_is_killed(rig):

@@ -8,7 +8,8 @@ from allotment import backtest
 from api.formats.decoding import RequestDecoder
 from api.formats.parsing import validate
 from api.formats.schemas.specs import SpecBody
-from service.backtest.ledger import BATCH_REQUESTS, Ledger, play
+from service.backtest.ledger import Ledger
+from service.backtest.playing import BATCH_REQUESTS, play
 from service.core.batch import flatten
 from service.core.limits import Limits
 from service.method.policy import Policy

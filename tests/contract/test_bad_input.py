@@ -72,7 +72,7 @@ def test_what_is_not_a_finite_number_is_refused_in_every_numeric_field(
         ("decide", '{"options": [], "t": ' + "9" * 5000 + "}", "malformed_json", "digits"),
         ("decide", "", "malformed_json", "column 1"),
         ("decide", {}, "invalid", "options: is required"),
-        ("decide", request(time=3), "invalid", "unknown field 'time'"),
+        ("decide", request(times=3), "invalid", "unknown field 'times'"),
         ("decide", request({"id": "x", "valeu": 1}), "invalid", "options[0]: unknown field 'valeu'"),
         ("decide", request(option(a=-1)), "invalid", "options[0].use['a']"),
         ("decide", request(option(a=1e16)), "invalid", "options[0].use['a']"),

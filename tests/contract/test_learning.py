@@ -7,10 +7,9 @@ import numpy as np
 import pytest
 
 from allotment import Client
-from service.backtest.learning import Learner
 from storage.keys import keys_of
 from tests.support.allocators import Allocator, ok, option, refused, request
-from tests.support.paper import batch_of, spec_of
+from tests.support.paper import learner_of, spec_of
 from tests.support.redis_server import RedisServer
 from tests.support.service import Service
 from tests.support.traffic import as_requests, bids, feed
@@ -132,14 +131,15 @@ def test_within_a_period_independent_ignores_what_came_before(new_allocator):
 def test_the_backtest_decides_as_the_service_does(tmp_path, redis_server, allocator, mode, has_samples):
     room_bytes = 30_000  # so that the keeping has to choose
     spec = spec_of(150, {"a": 30}, mode=mode, learn=True)
-    twin = Learner(spec, batch_of(as_requests(bids(0, 150)), spec) if has_samples else None, room_bytes)
+    twin = learner_of(spec, as_requests(bids(0, 150)) if has_samples else None, room_bytes=room_bytes)
     with Service(tmp_path, redis_server.url, "--max-kept-bytes", room_bytes) as small:
         allocator = allocator.through(small.http).create({"a": 30}, horizon=150, mode=mode, learn=True)
         if has_samples:
             allocator.train(bids(0, 150))
         for period, count in enumerate([120, 120, 30], 1):
             live = bids(period, count, worth=3)
-            expected = [each.reason for each in twin.play_period(as_requests(live), lambda share: None)]
+            expected = [each.reason for each in twin.play(as_requests(live))]
+            twin.ledger.begin_period()
             assert [each["reason"] for each in feed(allocator, live, 1)] == expected
             assert {"chosen", "priced_out"} <= set(expected) or period == 1
             state = next_period(allocator)
@@ -189,7 +189,7 @@ def test_a_refit_leaves_the_users_samples_and_turning_it_off_restores_their_poli
     report = allocator.patch(learn=False)["policy"]
     assert (report["version"], report["samples"], allocator.decide(option())["policy"]) == (4, 77, 4)
     assert (allocator.learning()["kept"], kept_samples(allocator)) == (0, [])
-    assert len(redis_server.keys_of(allocator.name)) == 10
+    assert not [key for key in redis_server.keys_of(allocator.name) if b":kept" in key or b":refit" in key]
 
 
 def test_a_training_that_ends_during_a_refit_wins(tmp_path, redis_server, allocator, service):

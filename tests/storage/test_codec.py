@@ -18,9 +18,8 @@ any_arrays = arrays.arrays(st.sampled_from(["<f8", "<f4", "<i8", "<i4", "<u8", "
 
 def round_trip(array):
     file = io.BytesIO()
-    return codec.read(codec.write({"before": np.ones(3, np.int8), "it": array}, file), file)[
-        "it"
-    ], file.tell()
+    manifest = codec.write({"before": np.ones(3, np.int8), "it": array}, file)
+    return codec.read(manifest.arrays, file)["it"], file.tell()
 
 
 @given(any_arrays | arrays.arrays(np.float64, shapes, elements=short_decimals))

@@ -31,13 +31,15 @@ def http(redis, tmp_path_factory):
 
 def life_cycle(allocator):
     http, path = allocator.http, allocator.path
+    # In mode `strict` a settlement starts no refit, which would change what is stored at a time of its own.
+    spec = {"horizon": 9, "resources": {"seats": 9}, "learn": True, "mode": "strict", "algorithm": "resolve"}
     return [
-        lambda: http.put(path, json={"horizon": 9, "resources": {"seats": 9}, "learn": True}),
+        lambda: http.put(path, json=spec),
         lambda: allocator.post("train", {"samples": [request(option())]}),
-        lambda: allocator.post("decide", seat("x")),
+        lambda: allocator.post("decide", seat("x") | {"force": True}),
         lambda: allocator.post("settle", {"id": "x", "use": {"seats": 2}}),
         lambda: allocator.post("release", {"id": "x"}),
-        lambda: allocator.post("decide", seat("x")),
+        lambda: allocator.post("decide", seat("y")),
         lambda: allocator.post("quotes", {"id": "q"}),
         lambda: allocator.post("purchases", {"id": "q", "use": {"seats": 1}}),
         lambda: http.patch(path, json={"resources": {"more": 1}}),
@@ -49,12 +51,24 @@ def life_cycle(allocator):
         lambda: allocator.get("history"),
         lambda: http.get("/v1/allocators"),
         lambda: http.delete(path),
+        lambda: http.put(path, json={"horizon": 9, "resources": {"seats": 9}}),
+        lambda: allocator.post("train", {"samples": [request(option())]}),
+        lambda: allocator.post("decide", seat("h") | {"hold_seconds": 60, "force": True}),
+        lambda: http.patch(
+            path, json={"resources": {"u:*": {"max": 1, "resets": "month"}, "seats": {"extra": 1}}}
+        ),
+        lambda: allocator.get("decisions", held=True),
+        lambda: allocator.post("decide", request(option(**{"u:a": 1}), id="m", replaces="h")),
+        lambda: allocator.get("resources", family="u"),
+        lambda: allocator.post("release", {"id": "m"}),
+        lambda: http.delete(path),
     ]
 
 
 def test_the_documented_acl_is_enough(http, redis):
     assert ok(http.get("/readyz"))["warnings"] == []
-    assert all(call().is_success for call in life_cycle(Allocator(http)))
+    for call in life_cycle(Allocator(http)):
+        call().raise_for_status()
     learner = Allocator(http).create({"seats": 9}, learn=True)
     learner.batch([seat(id) for id in range(20)])
     ok(learner.post("periods", {"period": 2}))

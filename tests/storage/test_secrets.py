@@ -48,9 +48,8 @@ def use(url):
     async def steps():
         redis, sockets = Connection(url, timeout_seconds=30), open_sockets()
         try:
-            await allocators.create(
-                redis, "made", b"{}", [1], allocators.Clock(None, None, None), learns=False, has_horizon=True
-            )
+            clock = allocators.Clock(None, None, None, b"", b"")
+            await allocators.create(redis, "made", b"{}", [1], clock, learns=False, needs_second_format=False)
             return await allocators.names(redis), await durability.warnings(redis)
         finally:
             await redis.close()

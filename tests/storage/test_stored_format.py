@@ -1,16 +1,21 @@
 """What a release stored opens whole, and what a newer one stored is left alone."""
 
 import json
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 from storage.keys import keys_of
+from tests.chaos.rigs import Rig
 from tests.support.allocators import Allocator, ok, option, refused, request
 from tests.support.paths import ROOT
+from tests.support.redis_server import RedisServer
+from tests.support.service import Service
 from tests.support.stored_format import restore
-from tests.support.traffic import feed
+from tests.support.traffic import Load, answered, charge, feed, seat
+from tests.support.waiting import wait_for
 
-VERSION_1 = json.loads((ROOT / "tests/fixtures/format-1.json").read_text())
+VERSION_1, VERSION_2 = (json.loads((ROOT / f"tests/fixtures/format-{k}.json").read_text()) for k in (1, 2))
 
 
 def assert_holds(reply, expected):
@@ -33,6 +38,76 @@ def test_format_version_1_opens_and_answers_as_it_did(service, redis_server, nam
         assert_holds(ok(service.http.request(method, path, json=body)), expected)
     assert_holds(ok(allocator.post("train")), {"version": 2, "samples": 40})
     assert service.http.delete(allocator.path).status_code == 204
+
+
+@pytest.mark.parametrize("name", VERSION_2)
+def test_format_version_2_opens_and_answers_as_it_did(service, redis_server, name):
+    allocator = Allocator(service.http, name)
+    restore(redis_server.client, VERSION_2[name]["keys"])
+    for method, path, body, expected in VERSION_2[name]["calls"]:
+        assert_holds(ok(service.http.request(method, path, json=body)), expected)
+    assert ok(allocator.post("train"))["samples"] in (40, 42)
+    assert service.http.delete(allocator.path).status_code == 204
+
+
+@pytest.mark.parametrize("name", VERSION_1)
+def test_format_version_1_answers_alike_once_it_has_been_migrated(service, redis_server, name):
+    allocator = Allocator(service.http, name)
+    restore(redis_server.client, VERSION_1[name]["keys"])
+    allocator.patch(resources={"a": {"extra": 0}})
+    assert redis_server.client.hget(keys_of(name).meta, "format") == b"2"
+    for method, path, body, expected in VERSION_1[name]["calls"]:
+        assert_holds(ok(service.http.request(method, path, json=body)), expected)
+    assert service.http.delete(allocator.path).status_code == 204
+
+
+@pytest.mark.parametrize("victim", ["kill_redis", "kill_worker"])
+def test_a_migration_that_is_killed_under_load_completes_with_nothing_lost(tmp_path, victim):
+    with Rig(tmp_path) as rig:
+        allocator = rig.new_allocator({"seats": 10**6}, 100)
+        meta = keys_of(allocator.name).meta
+        with Load(allocator) as load, ThreadPoolExecutor(1) as pool:
+            assert rig.redis.client.hget(meta, "format") == b"1"
+            # The script that migrates has run, and neither its worker nor its caller ever hears of that.
+            dying = [rig.redis] if victim == "kill_redis" else rig.service.workers()
+            rig.proxy.drop_reply_to(b"migrating", lambda: [each.kill() for each in dying])
+            hold = seat("migrating") | {"hold_seconds": 3600}
+            held = pool.submit(answered, lambda: allocator.post("decide", hold))
+            rig.proxy.wait_until_sprung()
+            if victim == "kill_redis":
+                wait_for(lambda: rig.redis.process.poll() is not None)
+                rig.redis.start()
+            assert held.result()["option"] == "accept"
+        assert rig.redis.client.hget(meta, "format") == b"2"
+        load.check_each_charged_once(others=1)
+        assert [each["id"] for each in ok(allocator.get("decisions", held=True))["decisions"]] == [
+            "migrating"
+        ]
+
+
+def test_a_migration_that_a_crash_cuts_off_on_the_disk_never_happened(tmp_path):
+    with RedisServer(tmp_path / "redis") as redis, Service(tmp_path, redis.url) as service:
+        allocator = Allocator(service.http).create({"seats": 9}).unpriced()
+        charge(allocator, "before")
+        stored = redis.dump(allocator.name)
+        allocator.decide(option(seats=1), id="migrating", hold_seconds=3600)
+        with redis.down():
+            (log,) = (tmp_path / "redis").glob("appendonlydir/*.incr.aof")
+            log.write_bytes(log.read_bytes().partition(b":spent:day\r\n$1\r\n\xff")[0])
+        assert redis.dump(allocator.name) == stored
+        assert not answered(lambda: allocator.post("decide", seat("migrating") | {"hold_seconds": 3600}))[
+            "replayed"
+        ]
+        assert allocator.used("seats") == 2
+
+
+def test_a_name_that_format_1_gave_a_plain_resource_stays_one(allocator, redis_server):
+    allocator.create({"u": 1})
+    meta = keys_of(allocator.name).meta
+    redis_server.client.hset(meta, "spec", redis_server.client.hget(meta, "spec").replace(b'"u"', b'"u:*"'))
+    redis_server.client.hset(meta, "revision", "as an older release would have stored it")
+    decisions = allocator.unpriced().batch([request(option(**{"u:*": 1}))] * 2)
+    assert [each["reason"] for each in decisions] == ["chosen", "exhausted"]
 
 
 def test_a_newer_format_is_refused_and_left_untouched(allocator, redis_server):

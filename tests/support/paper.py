@@ -4,13 +4,16 @@ from decimal import Decimal
 
 import numpy as np
 
-from service.backtest.ledger import Ledger, play
+from service.backtest.learning import Learner
+from service.backtest.ledger import Ledger
+from service.backtest.playing import play
 from service.core.batch import flatten
 from service.core.defaults import make_spec
 from service.core.request import Option, Request
+from service.core.samples import gather_samples
 from service.core.spec import Resource
 from service.method.policy import Policy
-from service.method.training import train
+from service.method.training import problem_of, train_on
 from service.solvers import lp
 
 
@@ -30,8 +33,16 @@ def batch_of(requests, spec):
     return flatten(requests, spec).batch
 
 
+def samples_of(requests, spec):
+    return gather_samples([requests], spec)
+
+
+def learner_of(spec, samples, **options):
+    return Learner(spec, None if samples is None else problem_of(spec, samples_of(samples, spec)), **options)
+
+
 def trained_on(spec, samples):
-    return train(spec, batch_of(samples, spec))
+    return train_on(problem_of(spec, samples_of(samples, spec)))
 
 
 def period(spec, trained, live):

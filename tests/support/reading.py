@@ -7,7 +7,7 @@ import msgspec
 from api.formats.readers import Reading, ReadOptions
 from service.core.defaults import make_spec
 from service.core.limits import Limits
-from service.core.request import Sample
+from service.core.request import Request
 from service.core.spec import Resource
 
 
@@ -20,8 +20,8 @@ def reading_of(data, format="csv", resources=("fri", "café"), limits=None, fiel
 def read_with_warnings(*arguments, **options):
     reading = reading_of(*arguments, **options)
     samples = [sample for chunk in reading for sample in chunk]
-    # The quick decoder makes subclasses, which never equal a plain Sample.
-    return msgspec.convert(msgspec.to_builtins(samples), list[Sample]), reading.warnings
+    # The quick decoder makes subclasses, which never equal a plain Request.
+    return msgspec.convert(msgspec.to_builtins(samples), list[Request]), reading.warnings
 
 
 def read(*arguments, **options):

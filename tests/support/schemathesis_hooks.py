@@ -10,10 +10,12 @@ from schemathesis import GenerationMode
 def only_what_the_schema_forbids_is_malformed(ctx, response, case):
     """In place of `positive_data_acceptance`.
 
-    A schema cannot know an allocator's resources, what a file holds, or every spelling of an encoding or a
-    time. Refusals for a reason that it could have stated have the code `invalid`.
+    A schema cannot know an allocator's resources, clock or pages, what a file holds, or every spelling
+    of an encoding, a time or a zone. Refusals for a reason that it could have stated have the code `invalid`.
     """
     is_positive = case.meta is not None and case.meta.generation.mode == GenerationMode.POSITIVE
     if is_positive and response.status_code == 422 and case.media_type in (None, "application/json"):
         problem = response.json()
-        assert problem["code"] != "invalid" or re.search(r"\b(encoding|time):", problem["detail"]), problem
+        assert problem["code"] != "invalid" or re.search(
+            r"\b(encoding|time|timezone|now|after|held|outcome|extra):", problem["detail"]
+        ), problem

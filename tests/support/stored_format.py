@@ -8,6 +8,7 @@ import json
 import random
 import sys
 import tempfile
+from datetime import date, timedelta
 from pathlib import Path
 
 from tests.support.allocators import Allocator, ok, option, request
@@ -28,6 +29,18 @@ SPECS = {
     "balancing": (MACHINES, {"mode": "strict", "problem": "load_balancing"}),
     "paced-balancing": (MACHINES, {"mode": "paced", "problem": "load_balancing"}),
 }
+
+
+TIMED = {"clock": "requests", "timezone": "Europe/Berlin"}
+CALENDARS = {"a": {"max": 9, "resets": "day"}, "é": 900, "u:*": {"max": 2, "resets": "month"}}
+NIGHTS = {"night:*": 3, "a": {"max": 9, "resets": "day"}, "é": {"max": 4, "resets": "never"}}
+SPECS_IN_TIME = {
+    "calendars": (CALENDARS, {**TIMED, "window": {"every": "week"}}),
+    "paced-calendars": (CALENDARS, {**TIMED, "mode": "paced", "retention_seconds": 10**7}),
+    "season": (NIGHTS, {**TIMED, "season_days": 7}),
+    "learning": (CALENDARS, {**TIMED, "mode": "paced", "learn": True}),
+}
+START = 1_900_000_000
 
 
 def traffic(seed, count):
@@ -66,7 +79,57 @@ def live_a_little(allocator):
     return [(method, allocator.path + route, body) for method, route, body in calls]
 
 
+def timed_traffic(seed, first, count, family):
+    def member(k):
+        return f"{family}:{date(2030, 3, 18) + timedelta(k // 6 + k % 3) if family == 'night' else k % 3}"
+
+    return [
+        request(
+            *(each | {"use": each["use"] | {member(k): 1}} for each in plain["options"]),
+            id=k,
+            time=START + k * 14_400,
+        )
+        for k, plain in enumerate(traffic(seed, count), first)
+    ]
+
+
+def live_in_time(allocator, family):
+    """Likewise for calendars, families, holds, outcomes and learning."""
+    samples = timed_traffic(1, -42, 42, family)
+    for each in samples:
+        each["options"][1]["outcome"] = {"use": {}, "seconds": 20_000}
+    allocator.train(samples)
+    live = timed_traffic(2, 0, 24, family)
+    for k, terms in enumerate([{"hold_seconds": 10**6}, {"hold_seconds": 10**5}, {}, {"replaces": 2}, {}]):
+        live[k] |= {"force": True, **terms}
+    allocator.batch(live[:12])
+    ok(allocator.post("settle", {"id": 4, "value": 0.5, "use": {"é": 1.000000001}}))
+    allocator.patch(resources={"a": {"extra": 1}, "é": {"extra": 0.5}})
+    allocator.learning()
+    calls = [
+        ("GET", "", None),
+        ("GET", "/resources", None),
+        ("GET", f"/resources?family={family}", None),
+        ("GET", "/decisions?held=true", None),
+        ("GET", "/decisions/4", None),
+        ("GET", "/learning", None),
+        (
+            "POST",
+            "/settle/batch",
+            {"settlements": [{"id": 1}, {"id": 2}, {"id": 4, "value": 0.5, "use": {"é": 1.000000001}}]},
+        ),
+        ("POST", "/decide/batch", {"requests": live}),
+        ("POST", "/release", {"id": 0}),
+    ]
+    return [
+        (method, allocator.path + route, body)
+        for method, route, body in calls[: 8 if allocator.name == "learning" else None]
+    ]
+
+
 def as_text(stored):
+    if isinstance(stored, list):
+        return [(as_text(member), score) for member, score in stored]
     if isinstance(stored, dict):
         return {as_text(key): as_text(value) for key, value in stored.items()}
     return base64.b64encode(stored).decode()
@@ -76,6 +139,8 @@ def restore(client, keys):
     for key, stored in keys.items():
         if isinstance(stored, dict):
             client.hset(key, mapping={base64.b64decode(k): base64.b64decode(v) for k, v in stored.items()})
+        elif isinstance(stored, list):
+            client.zadd(key, {base64.b64decode(member): score for member, score in stored})
         else:
             client.set(key, base64.b64decode(stored))
 
@@ -83,8 +148,15 @@ def restore(client, keys):
 def record(folder):
     fixture = {}
     with RedisServer(folder / "redis") as redis, Service(folder, redis.url) as service:
-        for name, (resources, spec) in SPECS.items():
-            calls = live_a_little(Allocator(service.http, name).create(resources, horizon=2000, **spec))
+        for name, (resources, spec) in (SPECS | SPECS_IN_TIME).items():
+            allocator = Allocator(service.http, name)
+            if name in SPECS:
+                calls = live_a_little(allocator.create(resources, horizon=2000, **spec))
+                allocator.patch(resources={"a": {"extra": 1}})  # which needs the second format
+            else:
+                calls = live_in_time(
+                    allocator.create(resources, horizon=None, **spec), "night" if name == "season" else "u"
+                )
             fixture[name] = {
                 "keys": {key.decode(): as_text(stored) for key, stored in redis.dump(name).items()},
                 "calls": [(*call, ok(service.http.request(*call[:2], json=call[2]))) for call in calls],

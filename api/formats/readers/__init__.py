@@ -14,7 +14,7 @@ from api.formats.readers.table import Table
 from api.formats.readers.table_samples import samples_of_table
 from service.core.errors import Invalid, TooLarge
 from service.core.limits import Limits
-from service.core.request import Sample
+from service.core.request import Request
 from service.core.spec import Spec
 
 __all__ = [
@@ -48,7 +48,7 @@ class Reading:
         self._options, self._field, self._progress = options, field, progress
         self.warnings: list[str] = []
 
-    def __iter__(self) -> Iterator[list[Sample]]:
+    def __iter__(self) -> Iterator[list[Request]]:
         count = 0
         for chunk in self._chunks():
             count += len(chunk)
@@ -64,7 +64,7 @@ class Reading:
         if self._format in ("csv", "xlsx") and (typos := self._table.header.typos):
             raise Invalid(f"row {self._table.header.row}: {typos[0]}", "unknown_resource")
 
-    def _chunks(self) -> Iterator[list[Sample]]:
+    def _chunks(self) -> Iterator[list[Request]]:
         if self._format == "json":
             yield from document_samples(self._source, self._spec, self._options, self._field)
         elif self._format == "ndjson":

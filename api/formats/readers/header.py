@@ -28,16 +28,18 @@ class ResourceNames:
     def __init__(self, spec: Spec) -> None:
         self.spec = spec
         self.by_folded: defaultdict[str, list[str]] = defaultdict(list)
-        for name in spec.names:
+        for name in spec.usable:
             self.by_folded[folded(name)].append(name)
 
     def find(self, text: str) -> str | None:
         for exact in (text, text.strip()):
-            if exact in self.spec.index:
+            if exact in self.spec.usable:
                 return str(exact)
         names = self.by_folded.get(folded(text), [])
         if len(names) > 1:
             raise Invalid(f"{quoted(text)} could be the resource {_listed(names, ' or ')}; write it exactly")
+        if not names and self.spec.family_of(text.strip()) is not None:
+            return str(text.strip())
         return names[0] if names else None
 
     def require(self, text: str) -> str:
@@ -142,7 +144,7 @@ def claim(columns: dict[str, int], name: str, column: int) -> None:
 
 def _typos(header: Header, spec: Spec) -> list[str]:
     long = "resource" in header.reserved
-    absent = {} if long else {folded(name): name for name in spec.names if name not in header.resources}
+    absent = {} if long else {folded(name): name for name in spec.usable if name not in header.resources}
     absent_reserved = (
         RESERVED - header.reserved.keys() - ({"resource", "amount"} if header.resources else set())
     )

@@ -8,7 +8,7 @@ from api.formats.readers.options import ReadOptions
 from api.formats.readers.source import CHUNK_SAMPLES, Source
 from api.formats.readers.timestamps import Timestamps
 from service.core.errors import AllotmentError
-from service.core.request import Sample, check_requests
+from service.core.request import Request, check_requests
 from service.core.spec import Spec
 
 CHUNK_BYTES = 2**21
@@ -16,20 +16,20 @@ CHUNK_BYTES = 2**21
 Items = Callable[[], Iterator[tuple[int, bytes]]]
 
 
-def ndjson_samples(source: Source, spec: Spec, options: ReadOptions) -> Iterator[list[Sample]]:
+def ndjson_samples(source: Source, spec: Spec, options: ReadOptions) -> Iterator[list[Request]]:
     return _samples(lambda: ndjson_items(source), "line {}".format, source, spec, options)
 
 
 def document_samples(
     source: Source, spec: Spec, options: ReadOptions, field: str | None
-) -> Iterator[list[Sample]]:
+) -> Iterator[list[Request]]:
     document = Document(source, field)
     return _samples(document.items, lambda index: f"{document.field}[{index}]", source, spec, options)
 
 
 def _samples(
     items: Items, place: Callable[[int], str], source: Source, spec: Spec, options: ReadOptions
-) -> Iterator[list[Sample]]:
+) -> Iterator[list[Request]]:
     decode = RequestDecoder(source.limits).sample
 
     def all_times() -> Iterator[str]:
@@ -41,12 +41,12 @@ def _samples(
             if isinstance(time, str):
                 yield time
 
-    def checked(chunk: list[Sample], numbers: list[int]) -> list[Sample]:
-        check_requests(chunk, spec, lambda index: place(numbers[index]))
+    def checked(chunk: list[Request], numbers: list[int]) -> list[Request]:
+        check_requests(chunk, spec, lambda index: place(numbers[index]), are_live=False)
         return chunk
 
-    timestamps = Timestamps(options.date_order, all_times)
-    chunk: list[Sample] = []
+    timestamps = Timestamps(options.date_order, all_times, spec.timezone)
+    chunk: list[Request] = []
     numbers, size_bytes = [], 0
     for number, item in items():
         try:

@@ -42,7 +42,9 @@ class Table:
         self._notes: dict[str, tuple[int, int]] = {}
         self._row = self._column = 0  # the cell being read, which an error will name
         self._numbers = Numbers(options.decimal, grid.delimiter == ",", self._numeric_cells, self._note_here)
-        self._timestamps = Timestamps(options.date_order, lambda: (text for _, text in self.column("time")))
+        self._timestamps = Timestamps(
+            options.date_order, lambda: (text for _, text in self.column("time")), names.spec.timezone
+        )
         self._last_time = "", 0.0
         self._check_rows_above()
 

@@ -12,7 +12,7 @@ from api.formats.readers.cells import folded
 from api.formats.readers.source import CHUNK_SAMPLES
 from api.formats.readers.table import Entry, Table
 from service.core.errors import Invalid, TooLarge, quoted
-from service.core.request import Option, Sample
+from service.core.request import Option, Request
 
 CHUNK_CELLS = 100_000
 # While a request waits for a later row, all after it wait in memory too.
@@ -30,8 +30,8 @@ class _Draft(msgspec.Struct, gc=False):
     position: dict[str, float] = {}
 
 
-def samples_of_table(table: Table) -> Iterator[list[Sample]]:
-    chunk: list[Sample] = []
+def samples_of_table(table: Table) -> Iterator[list[Request]]:
+    chunk: list[Request] = []
     cells, count, value_total, last_value = 0, 0, 0.0, 0.0
     for draft in _complete_drafts(table):
         chunk.append(_sample(draft, table))
@@ -120,7 +120,7 @@ def _add(entry: Entry, draft: _Draft, table: Table) -> None:
         raise clash("value", f"{problem}; repeat the option's whole value on each row, or give it once")
 
 
-def _sample(draft: _Draft, table: Table) -> Sample:
+def _sample(draft: _Draft, table: Table) -> Request:
     for name, value in draft.values.items():
         draft.options[name].value = value
     if not draft.options:
@@ -130,6 +130,6 @@ def _sample(draft: _Draft, table: Table) -> Sample:
     if len(draft.options) > 1 and len(set(map(folded, draft.options))) < len(draft.options):
         table.note("options whose ids differ only in letter case or form were kept apart", draft.first_row)
     t, progress, time = map(draft.position.get, ("t", "progress", "time"))
-    return Sample(
+    return Request(
         list(draft.options.values()), draft.request, None if t is None else int(t), progress, None, time
     )

@@ -1,10 +1,11 @@
-"""Timestamps as people spell them. A time with no zone is UTC."""
+"""Timestamps as people spell them. A time with no zone is in the allocator's."""
 
 import re
 from collections.abc import Callable, Iterable
-from datetime import UTC, date, datetime
+from datetime import UTC, date, datetime, time, timedelta
 from functools import cached_property
 from typing import Literal
+from zoneinfo import ZoneInfo
 
 from service.core.errors import Invalid, quoted
 
@@ -44,14 +45,13 @@ _CLOCK = re.compile(
 )
 _FILLER = re.compile(r"\b(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|\b(?:at|of)\b|(?<=\d)(?:st|nd|rd|th|t)\b")
 _DATE = re.compile(r"[ ,.]*(\d{1,4}|[a-z]+)[ ,./-]*\b(\d\d?|[a-z]+)[ ,./-]+(\d{1,4})[ ,.]*")
-_EPOCH = date(1970, 1, 1)
-_DAY_SECONDS = 86_400
 
 
 class Timestamps:
     """Reads one column. `column` gives all of it, and is called only if a cell is ambiguous."""
 
-    def __init__(self, order: str | None, column: Callable[[], Iterable[str]]) -> None:
+    def __init__(self, order: str | None, column: Callable[[], Iterable[str]], zone: str = "UTC") -> None:
+        self._zone = ZoneInfo(zone)
         self._stated_order, self._column = order, column
         self._first: tuple[Kind, str] | None = None
 
@@ -72,11 +72,12 @@ class Timestamps:
             text = f"{text[:8]}T{text[8:] or '0000'}"
         if _ISO.fullmatch(text):
             moment = datetime.fromisoformat(text)
-            return "a date", (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
-        parts, clock_seconds = _split(text)
+            return "a date", (moment if moment.tzinfo else moment.replace(tzinfo=self._zone)).timestamp()
+        parts, clock_seconds, has_zone = _split(text)
         if parts is None:
             return "a time of day", clock_seconds
-        return "a date", (self._date(parts, text) - _EPOCH).days * _DAY_SECONDS + clock_seconds
+        midnight = datetime.combine(self._date(parts, text), time(), UTC if has_zone else self._zone)
+        return "a date", (midnight + timedelta(seconds=clock_seconds)).timestamp()
 
     def _date(self, parts: tuple[str, ...], text: str) -> date:
         if order := _evident_order(parts):
@@ -104,7 +105,7 @@ class Timestamps:
         spans = dict.fromkeys(("dmy", "mdy", "ymd"), (date.max, date.min))
         for text in self._column():
             try:
-                parts, _ = _split(text)
+                parts = _split(text)[0]
             except (ValueError, LookupError):
                 continue
             if parts and not _evident_order(parts):
@@ -121,16 +122,16 @@ class Timestamps:
         return [*lengths, "ymd"] if plausible else list(lengths)
 
 
-def _split(text: str) -> tuple[tuple[str, ...] | None, float]:
-    """The date's three parts, if it has a date, and the seconds from that day's midnight in UTC."""
+def _split(text: str) -> tuple[tuple[str, ...] | None, float, bool]:
+    """The date's three parts if it has any, the seconds from that day's midnight, and whether in UTC."""
     text, seconds = " ".join(text[:100].lower().split()), 0.0
     if clock := _CLOCK.search(text):
         text, seconds = text[: clock.start()] + (clock["year"] or ""), _clock_seconds(clock)
         if not text:
-            return None, seconds
+            return None, seconds, False
     if not (match := _DATE.fullmatch(_FILLER.sub(" ", text))):
         raise ValueError(text)
-    return match.groups(), seconds
+    return match.groups(), seconds, bool(clock and (clock["zone"] or clock["sign"]))
 
 
 def _clock_seconds(clock: re.Match[str]) -> float:

@@ -6,6 +6,7 @@ from decimal import Decimal
 from typing import Annotated, Any
 
 from pydantic import (
+    AfterValidator,
     BaseModel,
     BeforeValidator,
     ConfigDict,
@@ -22,6 +23,7 @@ from service.core.errors import choices, quoted
 from service.core.limits import Limits
 
 LARGEST_INTEGER = 2**53 - 1
+MAX_SECONDS = 10**10
 TOO_LARGE = "too_large"
 
 
@@ -95,6 +97,12 @@ def _timestamp(given: object, info: ValidationInfo) -> str | float:
     return _name(given, info) if isinstance(given, str) else _float(given)
 
 
+def _within_the_longest_hold(seconds: float, info: ValidationInfo) -> float:
+    if seconds > (most := _limits(info).hold_seconds):
+        raise ValueError(f"must be at most {most}, the longest hold")
+    return seconds
+
+
 def at_most(what: str, limit: Callable[[Limits], int]) -> BeforeValidator:
     """Count the items before looking at any of them."""
 
@@ -124,4 +132,12 @@ Value = Annotated[float, AsFloat]
 Share = Annotated[float, Field(ge=0, le=1), AsFloat]
 Index = Annotated[int, Field(ge=0, le=LARGEST_INTEGER), AsInteger]
 Count = Annotated[int, Field(ge=1, le=LARGEST_INTEGER), AsInteger]
+Seconds = Annotated[float, Field(ge=0.001, le=MAX_SECONDS), AsFloat]
 Timestamp = Annotated[str | float, BeforeValidator(_timestamp)]
+HoldSeconds = Annotated[
+    float,
+    Field(ge=0.001),
+    AsFloat,
+    AfterValidator(_within_the_longest_hold),
+    WithJsonSchema({"type": "number", "minimum": 0.001, "maximum": Limits.hold_seconds}),
+]

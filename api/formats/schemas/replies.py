@@ -5,7 +5,8 @@ from typing import Literal
 
 from pydantic import BaseModel, Field
 
-from service.core.spec import Algorithm, Mode, OnExhaustion, Problem
+from service.core.calendar import Every
+from service.core.spec import Algorithm, Clock, Mode, OnExhaustion, Problem, Resets
 
 Reason = Literal["chosen", "fallback", "priced_out", "exhausted", "stopped"]
 Amounts = dict[str, float]
@@ -22,11 +23,19 @@ class ProblemReply(BaseModel):
     detail: str = Field(description="What to change, and where.")
 
 
+class ExpectedOption(BaseModel):
+    value: float
+    use: Amounts = Field(
+        description="Use that comes back counts by how long it is held, beside the usual time."
+    )
+
+
 class Explanation(BaseModel):
     position: int = Field(description="The history of the simulation that served the request.")
     prices: Prices = Field(description="Of the resources that the request uses; null is not on sale.")
-    scores: Prices = Field(description="By option: its value, minus prices times use.")
+    scores: Prices = Field(description="By option: its expected value, minus prices times its expected use.")
     ranking: list[str] = Field(description="The worthwhile options, best first, with ties split.")
+    expected: dict[str, ExpectedOption] = Field({}, description="By option: what was priced.")
 
 
 class DecisionReply(BaseModel):
@@ -40,17 +49,25 @@ class DecisionReply(BaseModel):
     policy: int = Field(description="The version of the policy that decided.")
     replayed: bool = Field(description="The id had been decided before, and nothing was charged now.")
     released: bool = Field(False, description="Present in the replay of a decision whose use has gone back.")
+    expires_at: datetime | None = Field(None, description="Present for a hold.")
+    overage: Amounts | None = Field(None, description="Present if forced: how much went past each limit.")
     explain: Explanation | None = None
 
 
 class Settled(BaseModel):
     use: Amounts
     overage: Amounts
+    value: float | None = Field(None, description="Present if it is not the decision's.")
 
 
 class RecordedReply(DecisionReply):
     settlement: Settled | None = None
     released: bool = False
+
+
+class HoldsReply(BaseModel):
+    decisions: list[RecordedReply]
+    next: str | None = Field(description="Pass it as `after` for the next page.")
 
 
 class PurchaseReply(DecisionReply):
@@ -77,6 +94,15 @@ class ReleaseReply(BaseModel):
 class SettleReply(ReleaseReply):
     estimate: Amounts
     overage: Amounts = Field(description="How much of this settlement went past each limit.")
+    value: float = Field(0, description="The final value.")
+
+
+class SettleBatchReply(BaseModel):
+    settlements: list[SettleReply | FailedSlot]
+
+
+class ReleaseBatchReply(BaseModel):
+    releases: list[ReleaseReply | FailedSlot]
 
 
 class Guarantee(BaseModel):
@@ -111,15 +137,20 @@ class TrainingJob(BaseModel):
 
 class Balance(BaseModel):
     used: float
-    remaining: float | None = Field(description="Never negative; null without a `max`.")
+    remaining: float | None = Field(description="Never negative; null without a `max`, and for a family.")
     overage: float = Field(0, description="Use above `max`, if there is any.")
     shortfall: float | None = Field(None, description="What is missing from `min`, if there is one.")
+    extra: float = Field(0, description="A top-up, which lasts until the next reset.")
+    resets_at: datetime | None = None
+    members: int | None = Field(
+        None, description="Of a family: how many are in use. Its `used` is their sum."
+    )
 
 
 class Ledger(BaseModel):
     requests: int
     accepted: int = Field(description="Released decisions included.")
-    value: float = Field(description="Released decisions included.")
+    value: float = Field(description="As settled, and released decisions included.")
     stopped: bool
     reasons: dict[Reason, int]
     released: int
@@ -132,11 +163,15 @@ class ResourceLimits(BaseModel):
     max: float | None = None
     min: float | None = None
     max_use: float | None = None
+    resets: Resets = "period"
 
 
 class WindowReply(BaseModel):
     start: datetime
     seconds: float
+    every: Every | None = Field(
+        None, description="With this, `start` and `seconds` are the present period's."
+    )
 
 
 class AllocatorReply(BaseModel):
@@ -156,6 +191,10 @@ class AllocatorReply(BaseModel):
     window: WindowReply | None
     retention_seconds: float | None
     learn: bool = False
+    clock: Clock = "server"
+    timezone: str = "UTC"
+    season_days: int | None = None
+    now: datetime | None = Field(None, description="Under clock `requests`, the allocator's time.")
     period: int
     policy: TrainingReport | None
     ledger: Ledger
@@ -190,12 +229,15 @@ class ResourceStatus(Balance):
     min: float | None
     planned: float | None = Field(description="What the simulation had used by this progress.")
     price: float | None
+    held: float = Field(0, description="The part of `used` that has not been settled.")
+    final: float = Field(0, description="The part that has.")
 
 
 class ResourcesReply(BaseModel):
     period: int
     progress: float
     resources: list[ResourceStatus]
+    next: str | None = Field(None, description="For a family: pass it as `after` for the next page.")
 
 
 class HistoryEntry(BaseModel):

@@ -1,41 +1,86 @@
 """Bodies that carry requests, samples or uses."""
 
-from typing import Annotated
+from typing import Annotated, Self
 
-from pydantic import ConfigDict, Field, WithJsonSchema
+from msgspec import UNSET, UnsetType
+from pydantic import ConfigDict, Field, WithJsonSchema, model_validator
 
-from api.formats.schemas.fields import Body, Count, Id, Index, Share, Timestamp, Use, Value, at_most
+from api.formats.schemas.fields import (
+    MAX_SECONDS,
+    AsFloat,
+    Body,
+    Count,
+    HoldSeconds,
+    Id,
+    Index,
+    Share,
+    Timestamp,
+    Use,
+    Value,
+    at_most,
+)
 from service.core.limits import Limits
-from service.core.request import Option, Request, Sample
+from service.core.request import Option, Outcome, Request
+
+
+class OutcomeBody(Body):
+    """An option holds its `use` for some seconds, and then comes to this. An absent part is its own."""
+
+    value: Value | None = None
+    use: Use | None = None
+    seconds: Annotated[float, Field(ge=0, le=MAX_SECONDS), AsFloat] | None = None
 
 
 class OptionBody(Body):
     id: Id
     value: Value = 0.0
     use: Use = Field(default_factory=dict, description="How much of each resource the option takes.")
+    expected: OutcomeBody | None = Field(
+        None,
+        description="Your estimate of the outcome. By default, what such options came to in the samples.",
+    )
+
+    outcome: OutcomeBody | None = Field(None, description="What did happen. Only in samples and backtests.")
+
+    def to_option(self) -> Option:
+        return Option(self.id, self.value, self.use, _outcome(self.expected), _outcome(self.outcome))
 
 
-class RequestBody(Body):
+def _outcome(stated: OutcomeBody | None) -> Outcome | UnsetType:
+    return UNSET if stated is None else Outcome(stated.value, stated.use, stated.seconds)
+
+
+class SampleBody(Body):
     options: Annotated[list[OptionBody], Field(fail_fast=True), at_most("options", lambda most: most.options)]
     id: Id | None = Field(None, description="Idempotency key within the period. Made for you if absent.")
     t: Index | None = Field(None, description="Pairs the request with the sample that has the same `t`.")
     progress: Share | None = Field(None, description="Position in the period.")
     period: Count | None = Field(None, description="Refuse a new id unless this is the current period.")
+    time: Timestamp | None = Field(
+        None, description="When it arrived: a timestamp, or seconds since the epoch."
+    )
+    hold_seconds: HoldSeconds | None = Field(
+        None, description="It is released unless settled or replaced by then."
+    )
+    replaces: Id | None = Field(
+        None, description="An earlier decision, which is released if this gets an option."
+    )
+    force: bool = Field(False, description="Take the best option whatever the prices and limits.")
 
     def to_request(self) -> Request:
-        return Request(self._options(), self.id, self.t, self.progress, self.period)
+        options = [option.to_option() for option in self.options]
+        terms = self.time, self.hold_seconds, self.replaces, self.force
+        return Request(options, self.id, self.t, self.progress, self.period, *terms)
 
-    def _options(self) -> list[Option]:
-        return [Option(option.id, option.value, option.use) for option in self.options]
 
-
-class SampleBody(RequestBody):
-    time: Timestamp | None = Field(
-        None, description="A timestamp, or seconds since the epoch. The first to the last spans the period."
-    )
-
-    def to_request(self) -> Sample:
-        return Sample(self._options(), self.id, self.t, self.progress, self.period, self.time)
+class RequestBody(SampleBody):
+    @model_validator(mode="after")
+    def _refuse_outcomes(self) -> Self:
+        for index, option in enumerate(self.options):
+            if option.outcome:
+                advice = "is only for samples; send an estimate as `expected`, and settle it later"
+                raise ValueError(f"options[{index}].outcome: {advice}")
+        return self
 
 
 class BatchBody(Body):
@@ -54,11 +99,27 @@ class BacktestBody(Body):
 
 class ReleaseBody(Body):
     id: Id
-    period: Count | None = Field(None, description="By default the current period, then the one before.")
+    period: Count | None = Field(None, description="By default the latest that has this id.")
 
 
 class SettleBody(ReleaseBody):
-    use: Use = Field(description="The actual use, which replaces the estimate.")
+    # It may be absent, but not null: that could be taken for "no use".
+    use: Use = Field(
+        default_factory=dict,
+        description="The actual use, which replaces the estimate. By default the decision's.",
+    )
+    value: Value | None = Field(None, description="The final value. By default the decision's.")
+
+
+_FEW_ITEMS = Field(fail_fast=True), at_most("items", lambda most: most.batch_requests)
+
+
+class SettleBatchBody(Body):
+    settlements: Annotated[list[SettleBody], *_FEW_ITEMS]
+
+
+class ReleaseBatchBody(Body):
+    releases: Annotated[list[ReleaseBody], *_FEW_ITEMS]
 
 
 class NoBody(Body):

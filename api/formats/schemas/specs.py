@@ -1,16 +1,37 @@
 """Bodies that describe an allocator."""
 
 from datetime import datetime, timedelta, timezone
-from typing import Annotated, Any
+from difflib import get_close_matches
+from functools import cache
+from typing import Annotated, Any, Literal
+from zoneinfo import ZoneInfo, available_timezones
 
-from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter, WithJsonSchema
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    TypeAdapter,
+    ValidationInfo,
+    ValidatorFunctionWrapHandler,
+    WithJsonSchema,
+    WrapValidator,
+)
 
-from api.formats.schemas.fields import Amount, AsFloat, AsInteger, Body, Count, Name, at_most
+from api.formats.schemas.fields import (
+    Amount,
+    AsFloat,
+    AsInteger,
+    Body,
+    Count,
+    Name,
+    Seconds,
+    Timestamp,
+    at_most,
+)
 from service.core.amounts import MAX_AMOUNT, rounded
 from service.core.defaults import make_spec
-from service.core.spec import Algorithm, Mode, OnExhaustion, Problem, Resource, Spec, Window
-
-MAX_SECONDS = 10**10
+from service.core.errors import Invalid, quoted
+from service.core.spec import Algorithm, Clock, Mode, OnExhaustion, Problem, Resets, Resource, Spec, Window
 
 _TIME = TypeAdapter(datetime)
 
@@ -29,15 +50,25 @@ PositiveAmount = Annotated[
 
 
 class ResourceBody(Body):
-    max: Amount | None = Field(None, description="The budget for one period.")
+    max: Amount | None = Field(None, description="The budget until the next reset.")
     min: Amount | None = Field(None, description="What must be delivered; packing_covering only.")
     max_use: PositiveAmount | None = Field(
         None, description="The most that one option takes. By default the largest in the samples."
     )
+    resets: Resets = Field(
+        "period", description="When its use starts again from nothing, by the local calendar."
+    )
+    extra: Amount | None = Field(
+        None, description="In a PATCH: so much more than `max`, until the next reset."
+    )
 
     def stated(self) -> dict[str, Any]:
-        amounts = {field: getattr(self, field) for field in self.model_fields_set}
-        return {field: None if amount is None else rounded(amount) for field, amount in amounts.items()}
+        """The fields of the spec that it sets."""
+        given = {field: getattr(self, field) for field in self.model_fields_set - {"extra"}}
+        return {
+            field: each if each is None or field == "resets" else rounded(each)
+            for field, each in given.items()
+        }
 
 
 def _bare_number_is_max(given: object) -> object:
@@ -51,7 +82,22 @@ def _moment(given: object) -> datetime:
         moment = _TIME.validate_strings(given if isinstance(given, str) and "-" in given[1:] else "")
     except ValueError:
         raise ValueError("must be an ISO 8601 time, such as 2030-01-31T00:00:00Z") from None
-    return moment.replace(tzinfo=timezone(moment.utcoffset() or timedelta()))
+    return moment
+
+
+def _zone(name: str) -> str:
+    # Only listed names, since zoneinfo would open any other as a file.
+    if name not in (known := _zones()):
+        near = get_close_matches(name, known, n=1, cutoff=0.5)
+        raise ValueError(
+            f"{quoted(name)} is no IANA time zone; try one such as {(near or ['Europe/Berlin'])[0]!r}"
+        )
+    return name
+
+
+@cache
+def _zones() -> set[str]:
+    return available_timezones() - {"localtime"}
 
 
 Resources = Annotated[
@@ -64,7 +110,6 @@ Resources = Annotated[
     Field(fail_fast=True),
     at_most("resources", lambda most: most.resources),
 ]
-Seconds = Annotated[float, Field(ge=0.001, le=MAX_SECONDS), AsFloat]
 
 
 class WindowBody(Body):
@@ -72,11 +117,25 @@ class WindowBody(Body):
     seconds: Seconds
 
 
+class CalendarWindowBody(Body):
+    every: Literal["hour", "day", "week", "month", "year"] = Field(description="Weeks start on Monday.")
+
+
+def _one_kind_of_window(given: object, handler: ValidatorFunctionWrapHandler, info: ValidationInfo) -> object:
+    """So that an error names a field of the kind that was meant."""
+    if given is None:
+        return None
+    kind = CalendarWindowBody if isinstance(given, dict) and "every" in given else WindowBody
+    return kind.model_validate(given, context=info.context)
+
+
 class SpecBody(Body):
     horizon: Annotated[Count | None, WithJsonSchema(TypeAdapter(Count).json_schema())] = Field(
         None, description="Expected requests in one period. By default a training sets it from the samples."
     )
-    resources: Resources = Field(description="Each resource's limits. A bare number is `max`.")
+    resources: Resources = Field(
+        description="Each resource's limits. A bare number is `max`. A name that ends in `:*` is a family."
+    )
     problem: Problem = "allocation"
     mode: Mode = "independent"
     algorithm: Algorithm | None = Field(None, description="The random-order black box. Default: by mode.")
@@ -91,21 +150,41 @@ class SpecBody(Body):
     )
     beta: Annotated[float, Field(ge=1, le=1e100), AsFloat] | None = None
     seed: Annotated[int, Field(ge=0, lt=2**64), AsInteger] | None = None
-    window: WindowBody | None = Field(None, description="Periods roll over by Redis's clock.")
+    window: Annotated[WindowBody | CalendarWindowBody | None, WrapValidator(_one_kind_of_window)] = Field(
+        None, description="Periods roll over by the clock."
+    )
     retention_seconds: Seconds | None = Field(
         None, description="How long a decision can be replayed, settled or released."
     )
     learn: bool = Field(False, description="Keep a bounded share of the live requests, and train on them.")
+    clock: Clock = Field(
+        "server", description="`requests` follows the latest `time` that a request has stated."
+    )
+    timezone: Annotated[Name, AfterValidator(_zone)] = Field("UTC", description="An IANA name.")
+    season_days: Annotated[int, Field(ge=1, le=3_660), AsInteger] | None = Field(
+        None, description="Traffic repeats after so many days: 7, or 364 for a year of the same weekdays."
+    )
 
     def to_spec(self) -> Spec:
+        for name, limits in self.resources.items():
+            if limits.extra is not None:
+                raise Invalid(
+                    f"resources[{quoted(name)}].extra: is a top-up; create the allocator, then PATCH it"
+                )
         resources = {name: Resource(**limits.stated()) for name, limits in self.resources.items()}
-        window = self.window and Window(self.window.start, self.window.seconds)
         stated: dict[str, Any] = dict(self) | {
             "resources": resources,
-            "window": window,
+            "window": self._window(),
             "horizon": self.horizon or 0,
         }
         return make_spec(**stated)
+
+    def _window(self) -> Window | None:
+        if not isinstance(self.window, WindowBody):
+            return Window(every=self.window.every) if self.window else None
+        start = self.window.start
+        offset = (start if start.tzinfo else start.replace(tzinfo=ZoneInfo(self.timezone))).utcoffset()
+        return Window(start.replace(tzinfo=timezone(offset or timedelta())), self.window.seconds)
 
 
 class PatchBody(Body):
@@ -113,4 +192,7 @@ class PatchBody(Body):
     learn: bool | None = Field(None, description="Turning it off drops the kept requests.")
     resources: Resources = Field(
         default_factory=dict, description="New resources, or the limits to change. `null` lifts a limit."
+    )
+    now: Timestamp | None = Field(
+        None, description="Sets a clock that requests set. Setting it back keeps what has been used."
     )

@@ -124,8 +124,8 @@ def test_a_key_that_cannot_be_a_header_is_refused_without_being_shown():
 
 def test_a_method_shows_its_own_signature_and_help():
     method = scripted(DECIDED)[0].settle
-    assert list(inspect.signature(method).parameters) == ["name", "id", "use", "period"]
-    assert "actual" in method.__doc__
+    assert list(inspect.signature(method).parameters) == ["name", "id", "use", "value", "period"]
+    assert "final use" in method.__doc__
 
 
 @pytest.mark.parametrize(

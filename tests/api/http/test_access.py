@@ -16,7 +16,9 @@ FOR_DECIDE_KEYS = {
     "quote",
     "purchase",
     "settle",
+    "settle_batch",
     "release",
+    "release_batch",
     "read_decision",
 }
 

@@ -57,10 +57,12 @@ def test_each_period_has_fresh_budgets():
     assert greedy["resources"]["seat"]["ran_out_at"] == [0.25, 0.25, None]
 
 
-def test_timestamps_in_a_log_give_its_progress():
-    timed = [one | {"time": time} for one, time in zip(RISING, (0, 90, 95, 100), strict=True)]
-    greedy = backtest(SEATS, RISING, timed, only=["greedy"])["results"]["greedy"]
-    assert greedy["resources"]["seat"]["ran_out_at"] == [0.9]
+def test_timestamps_give_progress_by_the_samples_span_and_not_by_the_logs_own_end():
+    def timed(*times):
+        return [one | {"time": time} for one, time in zip(RISING, times, strict=True)]
+
+    found = backtest(SEATS, timed(0, 1, 2, 200), timed(500, 590, 595, 600), only=["greedy"])
+    assert found["results"]["greedy"]["resources"]["seat"]["ran_out_at"] == [0.45]
 
 
 def test_an_undelivered_minimum_is_shown():

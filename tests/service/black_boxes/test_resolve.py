@@ -3,7 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from service.backtest.ledger import Ledger, play
+from service.backtest.ledger import Ledger
+from service.backtest.playing import play
 from service.black_boxes import resolve
 from service.core.request import Request
 from service.method.algorithm1_simulate import scaled_problem

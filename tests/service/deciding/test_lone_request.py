@@ -60,7 +60,7 @@ def test_a_lone_request_is_proposed_as_it_would_be_in_a_batch(setting):
     def check(request):
         flat = flatten([request], spec)
         ranking = policy.rank(flat.batch, request_keys([request], spec.seed))
-        together = propose_many([request], [7], flat, ranking, spec)
+        together = propose_many([request], [7], flat, ranking, b"")
         alone = propose_one(request, 7, policy.rank_one(request), spec)
         assert (alone.packed, alone.preferred) == (together.packed, together.preferred)
 

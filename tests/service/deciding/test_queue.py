@@ -2,8 +2,8 @@ import asyncio
 
 from service.allocators.catalogue import Catalogue
 from service.deciding import decide
+from service.deciding.decider import Decider
 from service.deciding.keeping import Keeping
-from service.deciding.queue import Decider
 from storage.connection import Connection
 from tests.support.traffic import as_requests, seat
 

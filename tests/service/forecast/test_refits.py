@@ -16,7 +16,7 @@ from service.core.view import LedgerView
 from service.forecast.between_periods import pool
 from service.forecast.corrections import by_samples
 from service.forecast.schedule import Due, next_due
-from tests.support.paper import batch_of, offer, optimum, period, spec_of, trained_on
+from tests.support.paper import batch_of, learner_of, offer, optimum, period, samples_of, spec_of, trained_on
 
 
 def day(seed, count, worth=1.0, size=1.0, rise=0.0, first=0.0, last=1.0):
@@ -36,7 +36,9 @@ def jobs(seed, count, scale):
 
 
 def earned(learner, live):
-    return sum(each.option.value for each in learner.play_period(live, lambda share: None) if each.option)
+    decisions = learner.play(live)
+    learner.ledger.begin_period()
+    return sum(each.option.value for each in decisions if each.option)
 
 
 PACED = spec_of(2000, {"a": 300}, mode="paced", learn=True)
@@ -50,26 +52,26 @@ def test_each_kind_of_drift_is_measured_and_followed(change):
     correction = by_samples(PACED, prior, seen.between(0, 0.5), 0, 0.5)
     assert correction.measured == pytest.approx(expected, rel=0.15)
     assert [abs(factor - 1) < 0.03 for factor in correction[1:4]] == [ratio == 1 for ratio in expected]
-    assert earned(Learner(PACED, prior.requests), live) > 0.96 * optimum(PACED, live)
+    assert earned(learner_of(PACED, samples), live) > 0.96 * optimum(PACED, live)
 
 
 def test_samples_that_know_the_evening_are_not_traded_for_the_morning():
     samples, live = day(0, 2000, rise=6), day(1, 2000, rise=6)
-    with_samples, without = (earned(Learner(PACED, each), live) for each in (batch_of(samples, PACED), None))
+    with_samples, without = (earned(learner_of(PACED, each), live) for each in (samples, None))
     assert with_samples > 0.98 * optimum(PACED, live) > 1.1 * without
 
 
 def test_with_good_samples_learning_costs_next_to_nothing():
     samples, days = day(0, 6000), [day(seed, 2000) for seed in range(1, 5)]
     fixed = trained_on(PACED, samples)
-    learned = sum(earned(Learner(PACED, batch_of(samples, PACED)), live) for live in days)
+    learned = sum(earned(learner_of(PACED, samples), live) for live in days)
     assert learned > 0.997 * sum(period(PACED, fixed, live).value for live in days)
 
 
 def test_a_change_in_the_middle_of_a_period_is_followed():
     live = day(1, 600, last=0.3) + day(2, 1400, worth=0.4, first=0.3)
     fixed = period(PACED, trained_on(PACED, day(0, 2000)), live).value
-    assert earned(Learner(PACED, batch_of(day(0, 2000), PACED)), live) > 1.01 * fixed
+    assert earned(learner_of(PACED, day(0, 2000)), live) > 1.01 * fixed
 
 
 def test_like_periods_add_up_and_unlike_ones_fall_away():
@@ -101,7 +103,9 @@ def test_without_learning_the_plan_for_machines_is_scaled_by_the_load_so_far(sca
 def test_a_backtest_carries_what_was_learned_from_period_to_period():
     periods = [day(k, 1000, rise=6) for k in range(3)]
     spec = spec_of(1000, {"a": 150}, mode="paced")
-    found = run_backtest(spec, batch_of(day(9, 1000, 0.1), spec), periods, only=["paced", "learning", "cold"])
+    found = run_backtest(
+        spec, samples_of(day(9, 1000, 0.1), spec), periods, only=["paced", "learning", "cold"]
+    )
     for name in ("learning", "cold"):
         first, _, third = (
             log.batch.value[chosen[chosen >= 0]].sum() / optimum(spec, log.requests)
@@ -115,7 +119,7 @@ def test_refits_are_few_whatever_progress_callers_state():
     for progress_at in (lambda count: count / 10**6, lambda count: 1.0, lambda count: 0.0):
         due, refits = Due(), 0
         for count in range(8, 10**6, 97):
-            if due.is_reached(progress_at(count), count):
+            if due.is_reached(PACED, progress_at(count), count, 0):
                 due, refits = next_due(count / 10**6, count), refits + 1
         assert 15 < refits < 260
 
@@ -136,9 +140,9 @@ odd_requests = st.builds(
 def test_any_valid_traffic_is_learned_from_without_a_numerical_fault(problem, live, samples):
     limits = {"a": {"max": 9, "min": 5} if problem == "packing_covering" else 9, "b": {}}
     spec = spec_of(100, limits, mode="paced", problem=problem, learn=True)
-    learner = Learner(spec, batch_of(samples, spec) if samples else None)
+    learner = learner_of(spec, samples or None)
     for _ in range(2):
-        learner.play_period((live * 30)[:30], lambda share: None)
+        earned(learner, (live * 30)[:30])
         ranking = learner.policy.rank(
             batch_of(live, spec), np.zeros(len(live), np.uint64), LedgerView(np.zeros(2), 0)
         )

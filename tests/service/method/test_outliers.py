@@ -8,11 +8,12 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from service.core.request import Request, Sample
+from service.core.request import Request
 from service.core.samples import gather_samples
 from service.core.view import LedgerView
 from service.method.outliers import temper
 from service.method.policy import Policy
+from service.method.training import problem_of
 from tests.support.paper import batch_of, offer, period, spec_of, trained_on
 
 LIMITS = {"allocation": 60, "packing_covering": {"min": 150, "max": 400}, "load_balancing": {}}
@@ -88,6 +89,7 @@ def test_strict_mode_takes_its_samples_as_they_are():
 @pytest.mark.parametrize("stray", [0.0, 4e9, 1e300])
 def test_one_stray_timestamp_does_not_move_the_others(stray):
     times = [1.9e9 + 60 * minute for minute in range(101)]
-    samples = [Sample([], time=time) for time in (*times, stray)]
-    progress = gather_samples([samples], spec_of(100, {})).batch.progress
+    samples = [Request([], time=time) for time in (*times, stray)]
+    spec = spec_of(100, {})
+    progress = problem_of(spec, gather_samples([samples], spec)).samples.progress
     assert progress.tolist() == [minute / 100 for minute in range(101)] + [1.0 if stray else 0.0]

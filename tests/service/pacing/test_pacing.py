@@ -3,7 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from service.backtest.ledger import Ledger, play
+from service.backtest.ledger import Ledger
+from service.backtest.playing import play
 from service.core.request import Request
 from service.core.view import LedgerView
 from service.method.policy import Policy

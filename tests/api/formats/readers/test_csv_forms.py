@@ -6,7 +6,7 @@ import pytest
 
 from api.formats.readers import charset_of_media_type
 from service.core.errors import Invalid
-from service.core.request import Option, Sample
+from service.core.request import Option, Request
 from tests.support.reading import read, read_with_warnings
 
 WIDE = "request,option,value,fri,café\n007,room,1310.5,1,0.25\n007,suite,2400,2,\n7,room,-95,,1\n"
@@ -15,8 +15,8 @@ LONG = (
     "007,suite,2400,fri,2\n7,room,-95,café,1\n"
 )
 SAMPLES = [
-    Sample([Option("room", 1310.5, {"fri": 1, "café": 0.25}), Option("suite", 2400, {"fri": 2})], "007"),
-    Sample([Option("room", -95, {"café": 1})], "7"),
+    Request([Option("room", 1310.5, {"fri": 1, "café": 0.25}), Option("suite", 2400, {"fri": 2})], "007"),
+    Request([Option("room", -95, {"café": 1})], "7"),
 ]
 
 
@@ -81,7 +81,7 @@ def test_a_guessed_code_page_is_named_and_another_can_be_stated():
     text = "option,value,fri\nčaj,1,1\n".encode("cp1250")
     assert "Windows-1252" in read_with_warnings(text)[1][0]
     charset = charset_of_media_type('text/csv; Charset="Windows-1250"')
-    assert read_with_warnings(text, encoding=charset) == ([Sample([Option("čaj", 1, {"fri": 1})])], [])
+    assert read_with_warnings(text, encoding=charset) == ([Request([Option("čaj", 1, {"fri": 1})])], [])
 
 
 def test_a_stray_byte_does_not_turn_utf8_into_another_encoding():

@@ -12,11 +12,11 @@ from pydantic import ValidationError
 from api.formats.readers import ReadOptions, format_of_file, format_of_media_type, source
 from service.core.errors import Invalid, TooLarge
 from service.core.limits import Limits
-from service.core.request import Option, Sample
+from service.core.request import Option, Request
 from tests.support.reading import read, reading_of
 
 LINE = '{"options": [{"id": 1, "value": 2.5, "use": {"café": 1}}], "time": "1970-01-02"}'
-SAMPLE = Sample([Option("1", 2.5, {"café": 1})], time=86_400)
+SAMPLE = Request([Option("1", 2.5, {"café": 1})], time=86_400)
 
 
 def text_of(format, *items):
@@ -45,7 +45,7 @@ def test_each_way_of_saving_json_is_recognised_and_gives_the_same_samples(form, 
 @settings(derandomize=True, deadline=None, max_examples=40)
 @given(st.lists(st.text('\\"[]{},: é\n😀', max_size=60), max_size=6), st.integers(4, 300), st.booleans())
 def test_a_document_is_cut_as_a_json_parser_would_wherever_the_blocks_end(ids, block_bytes, escape):
-    samples = [Sample([Option(id)], id) for id in ids * 20]
+    samples = [Request([Option(id)], id) for id in ids * 20]
     text = json.dumps({"samples": msgspec.to_builtins(samples)}, ensure_ascii=escape)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(source, "BLOCK_BYTES", block_bytes)

@@ -8,7 +8,7 @@ import pytest
 from api.formats.readers import table_samples
 from service.core.errors import Invalid, TooLarge
 from service.core.limits import Limits
-from service.core.request import Option, Sample
+from service.core.request import Option, Request
 from tests.support.reading import read, read_with_warnings, reading_of
 
 LONG = "request,option,value,resource,amount\n"
@@ -17,14 +17,14 @@ WIDE = "request,option,value,fri,café\n"
 
 def test_without_request_and_option_each_row_is_a_request_to_accept():
     assert read("value,fri,t,progress\n5,1,3,25%\n6,0,,") == [
-        Sample([Option("accept", 5, {"fri": 1})], t=3, progress=0.25),
-        Sample([Option("accept", 6, {})]),
+        Request([Option("accept", 5, {"fri": 1})], t=3, progress=0.25),
+        Request([Option("accept", 6, {})]),
     ]
 
 
 def test_a_long_table_may_give_the_value_once_and_an_option_may_use_nothing():
     assert read(LONG + "a,x,,fri,1\na,x,5,café,2\na,y,1,,") == [
-        Sample([Option("x", 5, {"fri": 1, "café": 2}), Option("y", 1, {})], "a")
+        Request([Option("x", 5, {"fri": 1, "café": 2}), Option("y", 1, {})], "a")
     ]
 
 
@@ -124,7 +124,7 @@ def test_a_resource_with_a_reserved_name_takes_a_prefix():
     with pytest.raises(Invalid, match=r"title the resource's column 'use\.time'"):
         read("value,time\n5,30", resources=["time"])
     assert read("value,time,use.time,amount\n5,7,30,2", resources=["time", "amount"]) == [
-        Sample([Option("accept", 5, {"time": 30, "amount": 2})], time=7)
+        Request([Option("accept", 5, {"time": 30, "amount": 2})], time=7)
     ]
 
 
@@ -167,8 +167,8 @@ def test_a_workbook_keeps_its_numbers_dates_and_merged_cells():
     first_options = [Option("1", 1.234, {"2030-03-04": 1}), Option("2", 1200.5, {"101": 1e-7})]
     assert read_with_warnings(book, "xlsx", ["2030-03-04", "101"]) == (
         [
-            Sample(first_options, "007", time=datetime(2030, 1, 2, 9, 30, tzinfo=UTC).timestamp()),
-            Sample(
+            Request(first_options, "007", time=datetime(2030, 1, 2, 9, 30, tzinfo=UTC).timestamp()),
+            Request(
                 [Option("1", 3, {"2030-03-04": 2})], "8", time=datetime(2030, 1, 3, tzinfo=UTC).timestamp()
             ),
         ],

@@ -1,0 +1,130 @@
+"""Minutes, hours, days, weeks, months and years by a time zone's calendar, each numbered from 1970.
+
+`storage/lua/_calendar.lua` is this file's twin. Times are seconds since the epoch.
+"""
+
+import math
+import re
+from datetime import UTC, date, datetime, timedelta
+from functools import cache
+from typing import Literal
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from service.core.arrays import Floats
+
+Every = Literal["minute", "hour", "day", "week", "month", "year"]
+
+DAY_SECONDS = 86_400
+USUAL_SECONDS: dict[str, float] = {
+    "minute": 60,
+    "hour": 3_600,
+    "day": DAY_SECONDS,
+    "week": 7 * DAY_SECONDS,
+    "month": 365.25 / 12 * DAY_SECONDS,
+    "year": 365.25 * DAY_SECONDS,
+}
+# The years 5 to 9999, which a calendar can place.
+EARLIEST_TIME, LATEST_TIME = -62e9, 2533.9e8
+# A zone's offsets are known up to this time, in the year 2200. The last one holds from then on.
+_LAST_CHANGE = 7_260_000_000
+# A time this share of a span outside the present one is a straggler of it, and not part of another.
+_STRAGGLING = 0.1
+_EPOCH = datetime(1970, 1, 1)
+_DATED = re.compile(r"(.*)([0-9]{4}-[0-9]{2}-[0-9]{2})", re.DOTALL)
+_LOOKS_LIKE_A_DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}(?:[Tt ][0-9:.,]+[Zz]?[-+0-9:]*)?")
+
+
+@cache
+def offsets(zone: str) -> tuple[Floats, Floats]:
+    """From when each of the zone's offsets holds, and how many seconds ahead of UTC it is."""
+    rules = ZoneInfo(zone)
+
+    def offset_at(time: int) -> float:
+        return (datetime.fromtimestamp(time, rules).utcoffset() or timedelta()).total_seconds()
+
+    # zoneinfo does not list its changes, so they are searched for. None has been undone within five days.
+    since, seconds = [0], [offset_at(0)]
+    step = 5 * DAY_SECONDS
+    for high in range(step, 0 if zone == "UTC" else _LAST_CHANGE, step):
+        if offset_at(high) != seconds[-1]:
+            low = high - step
+            while high - low > 1:
+                middle = (low + high) // 2
+                low, high = (middle, high) if offset_at(middle) == seconds[-1] else (low, middle)
+            since.append(high)
+            seconds.append(offset_at(high))
+    return np.array(since, np.float64), np.array(seconds)
+
+
+def offset_at(times: Floats, zone: str) -> Floats:
+    since, seconds = offsets(zone)
+    ahead: Floats = seconds[np.maximum(since.searchsorted(times, "right") - 1, 0)]
+    return ahead
+
+
+def place(every: str, times: Floats, zone: str) -> Floats:
+    """Each time's span, plus the share of that span which the local clock has gone through."""
+    if every == "minute":
+        return times / 60
+    offset = offset_at(times, zone)
+    if every == "hour":  # an hour that the clocks repeat is two hours
+        return (times + offset % 3_600) / 3_600
+    days: Floats = (times + offset) / DAY_SECONDS
+    if every in ("day", "week"):
+        return days if every == "day" else (days + 3) / 7
+    unit = "datetime64[M]" if every == "month" else "datetime64[Y]"
+    span = np.floor(np.nan_to_num(days)).astype("datetime64[D]").astype(unit)
+    first, after = (each.astype("datetime64[D]").astype(np.int64) for each in (span, span + 1))
+    placed: Floats = span.astype(np.int64) + (days - first) / (after - first)
+    return placed
+
+
+def span_at(every: str, time: float, zone: str) -> int:
+    return math.floor(place(every, np.array([time]), zone).item())
+
+
+def start_of(every: str, span: int, zone: str) -> float:
+    if every == "minute":
+        return 60.0 * span
+    if every == "hour":
+        return 3_600.0 * span - float(offset_at(np.array([3_600.0 * span]), zone)[0]) % 3_600
+    if every in ("day", "week"):
+        midnight = _EPOCH + timedelta(span if every == "day" else 7 * span - 3)
+    else:
+        years, month = divmod(span, 12) if every == "month" else (span, 0)
+        midnight = datetime(1970 + years, month + 1, 1)
+    return midnight.replace(tzinfo=ZoneInfo(zone)).timestamp()
+
+
+def through(placed: Floats, present: float) -> Floats:
+    """How far through a span each place is: the present one if it is near, or else its own."""
+    inside = placed - present
+    return np.where(np.abs(inside - 0.5) < 0.5 + _STRAGGLING, inside.clip(0, 1), placed % 1)
+
+
+def seconds_of(text: str, zone: str) -> float:
+    """An ISO 8601 time, which is local if it has no offset. Raises ValueError."""
+    if not _LOOKS_LIKE_A_DATE.fullmatch(text):
+        raise ValueError(text)
+    moment = datetime.fromisoformat(text.upper())
+    return (moment if moment.tzinfo else moment.replace(tzinfo=ZoneInfo(zone))).timestamp()
+
+
+def as_datetime(time: float, zone: str) -> datetime:
+    shown = min(max(time, EARLIEST_TIME), LATEST_TIME)
+    return datetime.fromtimestamp(shown, UTC if zone == "UTC" else ZoneInfo(zone))
+
+
+def split_date(name: str) -> tuple[str, int] | None:
+    """What comes before the ISO date that ends a name, and that date's day."""
+    try:
+        match = _DATED.fullmatch(name)
+        return (match[1], (date.fromisoformat(match[2]) - _EPOCH.date()).days) if match else None
+    except ValueError:
+        return None
+
+
+def dated(stem: str, day: int) -> str:
+    return f"{stem}{_EPOCH.date() + timedelta(day)}"

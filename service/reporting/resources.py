@@ -1,0 +1,184 @@
+"""Resources' balances, spend against plan, and prices: all that are declared, one by name, or a family's."""
+
+from contextlib import suppress
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+
+from service.allocators.catalogue import Allocator, Catalogue
+from service.core import calendar
+from service.core.accounts import Accounts
+from service.core.amounts import from_billionths, to_billionths
+from service.core.arrays import padded
+from service.core.errors import Invalid, NotFound, quoted
+from service.core.placing import window_start
+from service.core.request import unknown_resource
+from service.core.spec import FAMILY_MARK, Resource, Spec
+from service.core.threads import MANY_RESOURCES, in_thread_if
+from service.deciding.explanations import finite
+from service.deciding.views import all_of, present_progress, read_balances, view_of
+from storage import allocators, balances
+from storage.balances import Balance, Balances
+from storage.errors import Refused
+
+# A page gives up looking for more members after this many steps of a scan, each through about 1,000 accounts.
+MOST_SCANS = 200
+
+
+def describe_balances(spec: Spec, found: Balances) -> dict[str, dict[str, Any]]:
+    """For the ledger of a status. A field that would tell nothing is left out."""
+    ends, families = _ends(spec, found), set(spec.families.values())
+    described = {}
+    for index, ((name, limits), balance) in enumerate(
+        zip(spec.resources.items(), found.exact(), strict=True)
+    ):
+        described[name] = fields = _balance(limits, balance, index in families)
+        if limits.resets != "period" or spec.window:
+            fields["resets_at"] = ends[limits.resets]
+    return described
+
+
+async def spend_against_plan(catalogue: Catalogue, name: str, progress: float | None) -> dict[str, Any]:
+    return await catalogue.retrying(name, lambda allocator: _page(catalogue, allocator, None, progress))
+
+
+async def one_resource(catalogue: Catalogue, name: str, resource: str) -> dict[str, Any]:
+    async def read(allocator: Allocator) -> dict[str, Any]:
+        if resource not in allocator.spec.index and not allocator.spec.allows(resource):
+            raise NotFound(unknown_resource(resource, allocator.spec).detail, "unknown_resource")
+        page = await _page(catalogue, allocator, [resource], None)
+        return dict(page["resources"][0])
+
+    return await catalogue.retrying(name, read)
+
+
+async def members(catalogue: Catalogue, name: str, family: str, after: str, limit: int) -> dict[str, Any]:
+    """Those in use. A page's `next` is the place in a scan, and the last name that its step has given."""
+    step, _, last_name = after.partition(":")
+    if after and not (step.isascii() and step.isdigit() and len(step) < 20):
+        raise Invalid("after: is not the `next` of a page; pass that as it came")
+
+    async def read(allocator: Allocator) -> dict[str, Any]:
+        spec = allocator.spec
+        prefix = family.removesuffix(FAMILY_MARK).removesuffix(":") + ":"
+        if (index := spec.families.get(prefix)) is None:
+            known = ", ".join(quoted(each[:-1]) for each in list(spec.families)[:10]) or "none"
+            raise NotFound(
+                f"family: there is no {quoted(family)}; this allocator has {known}", "unknown_resource"
+            )
+        names: list[str] = []
+        cursor, given = int(step or 0), last_name
+        following: str | None = None
+        for _ in range(MOST_SCANS):
+            scanned = await balances.scan_names(
+                catalogue.redis, name, spec.resets[index], allocator.period, prefix, cursor
+            )
+            found = sorted(each for each in set(scanned[1]) if each > given and spec.family_of(each) == index)
+            names += found
+            if len(names) > limit:
+                del names[limit:]
+                following = f"{cursor}:{names[-1] if names[-1] in found else given}"
+                break
+            cursor, given = scanned[0], ""
+            following = f"{cursor}:" if cursor else None
+            if not cursor:
+                break
+        page = await _page(catalogue, allocator, names, None)
+        return page | {
+            "resources": [row for row in page["resources"] if row["used"] or "extra" in row],
+            "next": following,
+        }
+
+    return await catalogue.retrying(name, read)
+
+
+async def budget_use(catalogue: Catalogue, most_allocators: int) -> dict[str, dict[str, float]]:
+    """By allocator and resource, the share of each positive `max` that is used. Families are left out."""
+
+    async def read(allocator: Allocator) -> dict[str, float]:
+        spec, found = allocator.spec, await read_balances(catalogue.redis, allocator)
+        used = found.approximate()
+        most = spec.upper + (used - found.net_of_extras())
+        most[list(spec.families.values())] = 0.0
+        limited = (np.isfinite(most) & (most > 0)).nonzero()[0]
+        shares = (used[limited] / most[limited]).tolist()
+        return {spec.names[resource]: share for resource, share in zip(limited.tolist(), shares, strict=True)}
+
+    use = {}
+    for name in (await allocators.names(catalogue.redis))[:most_allocators]:
+        with suppress(Refused):
+            use[name] = await catalogue.retrying(name, read)
+    return use
+
+
+async def _page(
+    catalogue: Catalogue, allocator: Allocator, names: list[str] | None, progress: float | None
+) -> dict[str, Any]:
+    spec, accounts = allocator.spec, Accounts(allocator.spec)
+    shown = spec.names if names is None else names
+    numbers = [spec.index[name] if name in spec.index else accounts[name] for name in shown]
+    found = await read_balances(catalogue.redis, allocator, all_of(accounts))
+    now = present_progress(found, spec) if progress is None else progress
+    planned = prices = np.full(accounts.count, np.nan)
+    if allocator.can_decide:
+        policy = await catalogue.policy(allocator)
+        planned = padded(policy.planned_use(now), accounts.count, np.nan)
+        # Histories differ in their prices; show those of the middle one that serves.
+        position = (policy.pairing.first + policy.pairing.samples) // 2
+        posted = policy.posted_prices(accounts, position, now, view_of(found, spec))
+        prices = prices if posted is None else posted
+
+    def rows() -> list[dict[str, Any]]:
+        exact, limits, ends = found.exact(), list(spec.resources.values()), _ends(spec, found)
+        resource, families = accounts.resource.tolist(), set(spec.families.values())
+
+        def row(number: int) -> dict[str, Any]:
+            own, balance = limits[resource[number]], exact[number]
+            final = max(min(balance.settled, balance.used), 0)
+            return {
+                "name": accounts.name_of(number),
+                **_balance(own, balance, number in families),
+                "held": from_billionths(balance.used - final),
+                "final": from_billionths(final),
+                "max": own.max,
+                "min": own.min,
+                "resets_at": ends[own.resets],
+                "planned": finite(float(planned[number])),
+                "price": finite(float(prices[number])),
+            }
+
+        return list(map(row, numbers))
+
+    resources = await in_thread_if(len(spec.resources) > MANY_RESOURCES, rows)
+    return {"period": found.period, "progress": now, "resources": resources}
+
+
+def _balance(limits: Resource, balance: Balance, is_family: bool) -> dict[str, Any]:
+    fields: dict[str, Decimal | int | None] = {"used": from_billionths(balance.used), "remaining": None}
+    if balance.extra:
+        fields["extra"] = from_billionths(balance.extra)
+    if is_family:
+        return fields | {"members": balance.members}
+    if limits.max is not None:
+        left = to_billionths(limits.max) + balance.extra - balance.used
+        fields["remaining"] = from_billionths(max(left, 0))
+        if left < 0:
+            fields["overage"] = from_billionths(-left)
+    if limits.min:
+        fields["shortfall"] = from_billionths(max(to_billionths(limits.min) - balance.used, 0))
+    return fields
+
+
+def _ends(spec: Spec, found: Balances) -> dict[str, Any]:
+    """By what resets a resource: when it next does, or None."""
+    zone = spec.timezone
+    ends = {
+        every: calendar.start_of(every, calendar.span_at(every, found.now, zone) + 1, zone)
+        for every in set(spec.resets) - {"period", "never"}
+    }
+    if spec.window:
+        ends["period"] = window_start(spec, found.window + 1)
+    return {"period": None, "never": None} | {
+        resets: calendar.as_datetime(end, zone) for resets, end in ends.items()
+    }

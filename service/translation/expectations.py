@@ -1,0 +1,174 @@
+"""What an option is expected to come to: its stated value and use, times what such options came to before."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from service.core.arrays import Arrays, Floats, Ints, padded, sums
+from service.core.samples import Finals, Samples
+
+# An option id that was seen less often is judged by its resource, as a new one is.
+FEWEST_OPTIONS = 10
+MOST_IDS = 1_000
+# Options that have all come to nothing are still ranked by their stated values.
+LEAST_VALUE_SHARE = 1e-3
+# The columns of a table: the shares of value and of use that stay, and the seconds until the rest is back.
+VALUE, USE, SECONDS = range(3)
+_AS_STATED = np.array([1.0, 1.0, 0.0])
+# Small and large uses come to different ends, so each doubling of the amount has this many rows of its own.
+SIZES_IN_A_DOUBLING = 3
+_SIZES = 256  # the first stands for all sizes
+# A size's row leans towards that of all sizes as if that were so many more options.
+PRIOR_OPTIONS = 10
+_CHUNK_REQUESTS = 50_000
+
+
+class Observed(NamedTuple):
+    """Options whose outcomes are known. One that states none stayed as it was."""
+
+    samples: Samples
+    weight: Floats | None = None  # by option
+
+    @classmethod
+    def stated(cls, samples: Samples) -> "Observed":
+        """An option with an estimate and no outcome is one that nobody saw the end of."""
+        if not (samples.expected and samples.outcomes):
+            return cls(samples)
+        return cls(samples, np.where(samples.expected.is_stated & ~samples.outcomes.is_stated, 0.0, 1.0))
+
+
+@dataclass(frozen=True)
+class Expectations:
+    ids: list[str]
+    by_resource: Floats  # for an id that is rare or new
+    cell: Ints  # sorted: see `_cells`
+    by_cell: Floats
+    value_by_id: Floats
+
+    @classmethod
+    def of(cls, observed: Sequence[Observed], resources: int, untried: Sequence[str] = ()) -> "Expectations":
+        """An `untried` id is expected to keep its whole value, so that it gets tried."""
+        seen = Counter[str]()
+        for each, weight in observed:
+            counts = np.bincount(each.option_name, weight, len(each.option_names))
+            for code in np.argsort(-counts, kind="stable")[:MOST_IDS].tolist():
+                seen[each.option_names[code]] += counts[code]
+        ids = [id for id, count in seen.most_common(MOST_IDS) if count >= FEWEST_OPTIONS]
+
+        cells, totals, values = [], [], np.zeros((len(ids) + 1, 2))
+        for samples, weight in observed:
+            for first in range(0, len(samples), _CHUNK_REQUESTS):
+                last = min(first + _CHUNK_REQUESTS, len(samples))
+                options = slice(*samples.batch.option_start[[first, last]])
+                chunk = Observed(
+                    samples.take(np.arange(first, last)), None if weight is None else weight[options]
+                )
+                cell, total, value = _totals(chunk, ids, resources)
+                cells.append(cell)
+                totals.append(total)
+                values += value
+        cell, total = _merged(np.concatenate(cells), np.concatenate(totals))
+        by_resource = np.zeros((resources, total.shape[1]))
+        np.add.at(by_resource, cell // _SIZES % resources, total)
+        is_frequent = cell < len(ids) * resources * _SIZES
+        hopeful = [id for id in untried if id not in ids][:MOST_IDS]
+        value_by_id = np.append(_share(values[:-1, 1], values[:-1, 0]), np.ones(len(hopeful)))
+        by_cell = _by_size(cell[is_frequent], total[is_frequent])
+        return cls(ids + hopeful, _table(by_resource), *by_cell, value_by_id)
+
+    @classmethod
+    def restore(cls, arrays: Arrays) -> "Expectations":
+        numbers: dict[str, Any] = {field.name: arrays[field.name] for field in fields(cls)}
+        return cls(**numbers | {"ids": msgspec.json.decode(arrays["ids"].tobytes())})
+
+    def arrays(self) -> Arrays:
+        return vars(self) | {"ids": np.frombuffer(msgspec.json.encode(self.ids), np.uint8)}
+
+    def finals(self, requests: Samples, resource: Ints) -> tuple[Floats, Floats, Floats]:
+        """The value by option, and by use the final amount and the seconds until the rest is back."""
+        batch, known = requests.batch, len(self.by_resource)
+        id = _places(requests, self.ids)
+        # A resource that is newer than the table gets its last row.
+        row = np.append(self.by_resource, [_AS_STATED], axis=0)[np.minimum(resource, known)]
+        if len(self.cell):
+            own = _cells(id[batch.option_of_use] * known + resource, batch.amount)
+            for cell in (own - own % _SIZES, own):
+                at = np.minimum(self.cell.searchsorted(cell), len(self.cell) - 1)
+                is_known = (self.cell[at] == cell) & (resource < known)
+                row[is_known, USE:] = self.by_cell[at[is_known], USE:]
+        by_first_use = np.append(row[:, VALUE], 1.0)[
+            np.where(np.diff(batch.use_start), batch.use_start[:-1], -1)
+        ]
+        value_share = np.where(
+            id < len(self.ids), padded(self.value_by_id, len(self.ids) + 1)[id], by_first_use
+        )
+        value = batch.value * np.maximum(value_share, LEAST_VALUE_SHARE)
+        return value, batch.amount * row[:, USE], row[:, SECONDS]
+
+
+def rented(expectations: Expectations, span_seconds: Floats) -> NDArray[np.bool_]:
+    """By resource: whether what is held at one time limits it more than what stays in one of its spans."""
+    stays, seconds = expectations.by_resource[:, USE], expectations.by_resource[:, SECONDS]
+    is_rented: NDArray[np.bool_] = (stays < 1e-9) | ((stays < 0.1) & (stays * span_seconds < seconds))
+    return is_rented
+
+
+def _places(requests: Samples, ids: list[str]) -> Ints:
+    """By option, its id's place among these, or their number."""
+    place = {id: k for k, id in enumerate(ids)}
+    return np.array([place.get(name, len(ids)) for name in requests.option_names], np.int64)[
+        requests.option_name
+    ]
+
+
+def _totals(observed: Observed, ids: list[str], resources: int) -> tuple[Ints, Floats, Floats]:
+    """The sums behind `_table` for each cell, and each id's stated and final value."""
+    samples, batch = observed.samples, observed.samples.batch
+    final = samples.outcomes or Finals.unstated(batch)
+    weight = np.ones(len(batch.value)) if observed.weight is None else observed.weight
+    id, option = _places(samples, ids), batch.option_of_use
+    values = np.stack([batch.value, final.value], axis=1) * (weight * (batch.value > 0))[:, None]
+    returned = np.maximum(batch.amount - final.amount, 0.0)
+    held = returned * np.nan_to_num(final.seconds)[option]
+    amounts = np.stack([batch.amount, final.amount, returned, held, np.ones(len(held))], axis=1)
+    by_use = np.concatenate([values[option], amounts * weight[option, None]], axis=1)
+    cell = _cells(id[option] * resources + samples.accounts.resource[batch.resource], batch.amount)
+    return *_merged(cell, by_use), np.stack([sums(id, each, len(ids) + 1) for each in values.T], axis=1)
+
+
+def _merged(key: Ints, rows: Floats) -> tuple[Ints, Floats]:
+    keys, group = np.unique(key, return_inverse=True)
+    return keys, np.stack([sums(group, column, len(keys)) for column in rows.T], axis=1)
+
+
+def _cells(pair: Ints, amount: Floats) -> Ints:
+    """`pair` is an id's place, times the number of resources, plus a resource."""
+    size = np.minimum(1 + SIZES_IN_A_DOUBLING * np.log2(np.maximum(amount * 1e9, 1.0)), _SIZES - 1)
+    cells: Ints = pair * _SIZES + size.astype(np.int64)
+    return cells
+
+
+def _by_size(cell: Ints, totals: Floats) -> tuple[Ints, Floats]:
+    whole, whole_totals = _merged(cell - cell % _SIZES, totals)
+    own = totals[:, -1] / (totals[:, -1] + PRIOR_OPTIONS)
+    of_all_sizes = _table(whole_totals)
+    prior = of_all_sizes[whole.searchsorted(cell, "right") - 1]
+    table = np.concatenate([of_all_sizes, prior + own[:, None] * (_table(totals) - prior)])
+    cells = np.append(whole, cell)
+    return np.sort(cells), table[cells.argsort()]
+
+
+def _table(totals: Floats) -> Floats:
+    value, final_value, amount, final_amount, returned, held, _ = totals.T
+    seconds = np.divide(held, returned, out=np.zeros(len(returned)), where=returned > 0)
+    return np.stack([_share(final_value, value), _share(final_amount, amount), seconds], axis=1)
+
+
+def _share(final: Floats, stated: Floats) -> Floats:
+    shares: Floats = np.divide(final, stated, out=np.ones(len(stated)), where=stated > 0)
+    return shares
