@@ -86,7 +86,10 @@ def _print_summary(allocator: Allocator, progress: float) -> None:
     if ledger.makespan is not None:
         totals.append(f"makespan {output.shown(ledger.makespan)}")
     state = "stopped" if ledger.stopped else f"progress {progress:.0%}"
-    print(f"period {allocator.period}, {state}: {', '.join(totals)}")
+    when = (
+        f"season of {allocator.season_days} days" if allocator.season_days else f"period {allocator.period}"
+    )
+    print(f"{when}, {state}: {', '.join(totals)}")
     if reasons := [f"{count:,} {output.shown(reason)}" for reason, count in ledger.reasons.items() if count]:
         print(f"reasons: {', '.join(reasons)}")
 
@@ -99,8 +102,9 @@ def _print_resources(resources: list[ResourceStatus], every: bool) -> None:
         ]
     if rows:
         print()
-        titles = ("RESOURCE", "USED", "FULL", "PLANNED", "MIN", "MAX", "REMAINING", "OVERAGE", "PRICE")
-        output.print_table(titles, [_cells(resource) for resource in rows])
+        is_settled = any(one.final for one in rows)
+        lines = [_cells(resource, is_settled) for resource in rows]
+        output.print_table(list(lines[0]), [list(line.values()) for line in lines])
     if len(rows) < len(resources):
         print(f"These are the {len(rows)} fullest of {len(resources):,} resources; --all shows the rest.")
 
@@ -134,20 +138,26 @@ def _ratios(drift: Drift) -> list[str | None]:
     return [None if ratio is None else f"{ratio:.2f}x" for ratio in (drift.traffic, drift.value, drift.use)]
 
 
-def _cells(one: ResourceStatus) -> tuple[output.Cell, ...]:
-    full = None if (share := _share_used(one)) is None else f"{share:.0%}"
-    return (
-        one.name,
-        one.used,
-        full,
-        one.planned,
-        one.min,
-        one.max,
-        one.remaining,
-        one.overage or None,
-        one.price,
-    )
+def _cells(one: ResourceStatus, is_settled: bool) -> dict[str, output.Cell]:
+    return {
+        "RESOURCE": one.name,
+        "USED": one.used,
+        "HELD": one.held if is_settled else None,
+        "FINAL": one.final if is_settled else None,
+        "FULL": None if (share := _share_used(one)) is None else f"{share:.0%}",
+        "MEMBERS": one.members,
+        "PLANNED": one.planned,
+        "MIN": one.min,
+        "MAX": one.max,
+        "EXTRA": one.extra,
+        "REMAINING": one.remaining,
+        "OVERAGE": one.overage or None,
+        "PRICE": one.price,
+        "RESETS": f"{one.resets_at:%Y-%m-%d %H:%M}" if one.resets_at else None,
+    }
 
 
 def _share_used(resource: ResourceStatus) -> float | None:
-    return float(resource.used / resource.max) if resource.max else None
+    if not resource.max or resource.members is not None:
+        return None
+    return float(resource.used / (resource.max + (resource.extra or 0)))

@@ -53,30 +53,28 @@ function plot(target, traces, { xaxis, yaxis, ...layout }) {
     hoverlabel: { namelength: -1 },
     uirevision: "kept",
     xaxis: { ...axis, showgrid: false, ...xaxis },
-    yaxis: { ...axis, rangemode: "tozero", ticklabelstandoff: 6, ...yaxis },
+    yaxis: { ...axis, rangemode: "tozero", exponentformat: "power", minexponent: 7, ticklabelstandoff: 6, ...yaxis },
     ...layout,
   };
   target.style.height = `${whole.height}px`;
   Plotly.react(target, traces, whole, { displayModeBar: false, responsive: true });
 }
 
-// A table of named rows that can be searched, sorted and paged. A column is {title, value, show}.
-// Returns the function that fills it.
-function resourceTable(target, columns) {
+// A table of named rows that can be searched, sorted and paged. A column is {title, value, show, hint},
+// and is left out unless some row has a value, or passes its `shownBy`. Returns the function that fills it.
+function resourceTable(target, columns, prompt = "Find a resource") {
   let [rows, page, sorted, direction] = [[], 0, null, 1];
-  const search = element("input", { type: "search", placeholder: "Find a resource", ariaLabel: "Find a resource" });
+  const search = element("input", { type: "search", placeholder: prompt, ariaLabel: prompt });
   const [count, body] = [quiet(""), element("tbody", {})];
   const earlier = element("button", { onclick: () => draw(page - 1) }, "Previous");
   const later = element("button", { onclick: () => draw(page + 1) }, "Next");
   const heads = columns.map((column) =>
-    element("th", {}, element("button", { onclick: () => sortBy(column) }, column.title)),
+    element("th", { title: column.hint ?? "" }, element("button", { onclick: () => sortBy(column) }, column.title)),
   );
   search.oninput = () => draw(0);
   const table = element("table", {}, element("thead", {}, element("tr", {}, ...heads)), body);
-  target.replaceChildren(
-    element("div", { className: "controls" }, search, count, earlier, later),
-    element("div", { className: "scrolls" }, table),
-  );
+  const controls = element("div", { className: "controls" }, search, count, earlier, later);
+  target.replaceChildren(controls, element("div", { className: "scrolls" }, table));
 
   function sortBy(column) {
     direction = column === sorted ? -direction : column === columns[0] ? 1 : -1;
@@ -98,12 +96,15 @@ function resourceTable(target, columns) {
     page = Math.max(Math.min(wanted, Math.ceil(found.length / ROWS_A_PAGE) - 1), 0);
     const first = page * ROWS_A_PAGE;
     const shown = found.slice(first, first + ROWS_A_PAGE);
-    const cells = (one) => columns.map(({ value, show = number }) => show(value(one), one));
+    const telling = columns.filter(({ value, shownBy = (one) => value(one) != null }) => rows.some(shownBy));
+    heads.forEach((head, k) => (head.hidden = !telling.includes(columns[k])));
+    const cells = (one) => telling.map(({ value, show = number }) => show(value(one), one));
     body.replaceChildren(...shown.map((one) => row(cells(one))));
     const last = first + shown.length;
     count.textContent = last ? `${number(first + 1)} to ${number(last)} of ${number(found.length)}` : "None";
     earlier.disabled = page === 0;
     later.disabled = last === found.length;
+    controls.hidden = rows.length <= ROWS_A_PAGE && !sought;
   }
 
   return (latest) => {

@@ -6,6 +6,9 @@ const ALLOCATORS_A_PAGE = 20;
 // With more resources than this, a chart shows how they are spread instead of each one.
 const MOST_BARS = 400;
 const MOST_TICKS = 12;
+const [MOST_FAMILIES, MOST_LISTED] = [4, 1000];
+// A price that adds less than this share of a usual value to a usual request is rounding noise.
+const NOISE = 1e-6;
 const KEY_ITEM = "allotment-key";
 const REASONS = [
   ["chosen", "The preferred option", "green"],
@@ -18,23 +21,42 @@ const REASONS = [
 const cursors = [""];
 let [nextCursor, timer, newest] = [null, null, 0];
 
-const limitOf = (resource) => resource.max || resource.min || null;
+// A family's use is that of all its members, so it has no one limit.
+const limitOf = ({ members, max, extra, min }) => (members == null && ((max && max + (extra ?? 0)) || min)) || null;
+const moment = (time) => (time ? time.slice(0, 16).replace("T", " ") : "–");
 const shareOf = (amount, resource) => (limitOf(resource) && amount != null ? amount / limitOf(resource) : null);
 
-const showResources = resourceTable(byId("resources"), [
+const COLUMNS = [
   { title: "Resource", value: (one) => one.name, show: String },
   { title: "Used", value: (one) => one.used },
+  { title: "Held", value: (one) => one.held, hint: "Not settled yet", shownBy: (one) => one.final },
+  { title: "Final", value: (one) => one.final, hint: "Settled", shownBy: (one) => one.final },
+  { title: "Members", value: (one) => one.members, hint: "In use. Each has the max for itself." },
   { title: "Planned", value: (one) => one.planned },
   { title: "Min", value: (one) => one.min },
   { title: "Max", value: (one) => one.max },
+  { title: "Extra", value: (one) => one.extra, hint: "On top of max, until the next reset" },
   { title: "Remaining", value: (one) => one.remaining },
+  { title: "Resets at", value: (one) => one.resets_at, show: moment, hint: "In the allocator's time zone" },
   { title: "Price", value: (one) => one.price },
   {
     title: "Share of limit",
     value: (one) => shareOf(one.used, one),
     show: (share) => (share == null ? "–" : [percent(share, 0), meter(share)]),
   },
-]);
+];
+const showResources = resourceTable(byId("resources"), COLUMNS);
+const showMembers = resourceTable(byId("members"), COLUMNS, "Find a member");
+const showHolds = resourceTable(
+  byId("holds"),
+  [
+    { title: "Decision", value: (one) => one.name, show: String },
+    { title: "Option", value: (one) => one.option, show: String },
+    { title: "Value", value: (one) => one.value },
+    { title: "Expires at", value: (one) => one.expires_at, show: moment },
+  ],
+  "Find a decision",
+);
 
 async function read(path) {
   const key = sessionStorage.getItem(KEY_ITEM);
@@ -60,8 +82,12 @@ async function refresh() {
       const path = `v1/allocators/${encodeURIComponent(name)}`;
       const [allocator, spend] = await Promise.all([read(path), read(`${path}/resources`)]);
       const learning = allocator.learn ? await read(`${path}/learning`) : null;
+      const families = spend.resources.filter((one) => one.members).slice(0, MOST_FAMILIES);
+      const pages = ({ name }) => read(`${path}/resources?family=${encodeURIComponent(name)}&limit=${MOST_LISTED}`);
+      const [holds, ...members] = await Promise.all([read(`${path}/decisions?held=true&limit=${MOST_LISTED}`), ...families.map(pages)]);
       if (turn !== newest) return;
-      showAllocator(name, allocator, spend);
+      showAllocator(name, allocator, spend, members);
+      showOpenHolds(holds);
       showLearning(learning);
     }
     byId("error").hidden = true;
@@ -106,19 +132,37 @@ function showList(list, current) {
   byId("later").hidden = !nextCursor;
 }
 
-function showAllocator(name, allocator, { progress, resources }) {
+function withoutNoise(resources, { ledger, policy }) {
+  const worth = Math.abs(policy?.simulated_value / policy?.samples || ledger.value / ledger.requests || 0);
+  const isNoise = ({ price, max, min, used }) => price && Math.abs(price) * (max || min || used || 1) < NOISE * worth;
+  return resources.map((one) => (isNoise(one) ? { ...one, price: 0 } : one));
+}
+
+function showOpenHolds({ decisions, next }) {
+  byId("holds-card").hidden = !decisions.length;
+  byId("holds-note").textContent = `Released unless they are settled in time.${next ? " These expire first." : ""}`;
+  showHolds(decisions.map((one) => ({ ...one, name: one.id })));
+}
+
+function showAllocator(name, allocator, { progress, resources: declared }, memberPages) {
   const { problem, mode, algorithm, period, policy, ledger } = allocator;
+  const resources = withoutNoise(declared, allocator);
+  const members = withoutNoise(memberPages.flatMap((page) => page.resources), allocator);
+  members.sort((one, other) => (one.name > other.name) - (one.name < other.name));
+  const charted = [...resources.filter((one) => one.members == null), ...members.filter((one) => !(one.name in allocator.resources))];
   const balancing = problem === "load_balancing";
   byId("allocator").hidden = false;
   byId("name").textContent = name;
   const trained = policy ? `policy ${policy.version}, from ${number(policy.samples)} samples` : "not trained";
-  byId("facts").replaceChildren(...chips([problem, allocator.learn ? `${mode}, learning` : mode, algorithm, `period ${period}`, trained]));
+  const when = allocator.season_days ? `season of ${allocator.season_days} days` : `period ${period}`;
+  const facts = [problem, allocator.learn ? `${mode}, learning` : mode, mode === "strict" && algorithm, when, trained];
+  byId("facts").replaceChildren(...chips([...facts, allocator.now && `now ${moment(allocator.now)}`].filter(Boolean)));
   byId("tiles").replaceChildren(
     ...tiles([
       ["Progress", percent(progress, 0)],
       ["Requests", number(ledger.requests)],
       ["Accepted", number(ledger.accepted)],
-      balancing ? ["Makespan", number(ledger.makespan)] : ["Value", number(ledger.value)],
+      balancing ? ["Makespan", number(ledger.makespan)] : ["Value, less released", number(ledger.value - ledger.released_value)],
     ]),
   );
   const untrained = allocator.learn
@@ -128,11 +172,15 @@ function showAllocator(name, allocator, { progress, resources }) {
   warnings.unshift(...allocator.warnings);
   if (ledger.stopped) warnings.unshift("This period has stopped: every further request is refused.");
   byId("warnings").replaceChildren(...notices(warnings));
-  byId("guarantee").textContent = policy?.guarantee?.detail ?? "";
-  showSpend(resources, balancing);
-  showPrices(resources, balancing);
+  byId("guarantee").textContent = (mode === "strict" && policy?.guarantee?.detail) || "";
+  showSpend(charted, balancing);
+  showPrices(charted, balancing);
   showReasons(ledger.reasons);
   showResources(resources);
+  byId("members-card").hidden = !members.length;
+  const more = memberPages.some((page) => page.next) ? ` Only ${number(MOST_LISTED)} of a family are listed.` : "";
+  byId("members-note").textContent = `Those in use.${more}`;
+  showMembers(members);
 }
 
 function showReasons(counts) {
@@ -157,15 +205,23 @@ function showSpend(all, balancing) {
     byId("spend-note").textContent = `Resources by their use less the plan${unit}. Right of zero is ahead of plan.`;
     return histogram(byId("spend"), ahead, "green", { tickformat: shares ? "+.2~%" : "", zeroline: true });
   }
-  byId("spend-note").textContent = `Use so far, and what the training planned by now${unit}.`;
+  const hasPlan = planned.some((amount) => amount != null);
+  const isSettled = resources.some((one) => one.final);
+  byId("spend-note").textContent = `Use so far${hasPlan ? ", and what the training planned by now" : ""}${unit}.`;
   const line = { shape: "hvh", width: 1.5, color: colour("ink") };
   const marker = { symbol: "line-ew", size: Math.min(500 / resources.length, 60), line };
   const plan = { type: "scatter", mode: resources.length > 60 ? "lines" : "markers", marker, line };
+  const bars = (field, tint) => ({
+    ...series(resources, field, scaled(field)),
+    type: "bar",
+    marker: { color: colour(tint), opacity: 0.55 },
+  });
   const traces = [
-    { ...series(resources, "used", used), type: "bar", marker: { color: colour("green"), opacity: 0.55 } },
-    { ...series(resources, "planned", planned), ...plan },
+    ...(isSettled ? [bars("final", "green"), bars("held", "amber")] : [bars("used", "green")]),
+    ...(hasPlan ? [{ ...series(resources, "planned", planned), ...plan }] : []),
   ];
-  plot(byId("spend"), traces, { xaxis: namesAxis(resources, MOST_TICKS), yaxis: { tickformat } });
+  const xaxis = namesAxis(resources, MOST_TICKS);
+  plot(byId("spend"), traces, { barmode: "stack", xaxis, yaxis: { tickformat } });
 }
 
 function showPrices(all, balancing) {
@@ -191,7 +247,8 @@ function series(resources, field, y) {
 
 // Resources stand at their index, so plotly never takes a name for a date or a number.
 function namesAxis(resources, ticks) {
-  const every = resources.length <= 2 * ticks ? 1 : Math.ceil(resources.length / ticks);
+  const fitting = Math.min(ticks, window.innerWidth / 90);
+  const every = resources.length <= 2 * fitting ? 1 : Math.ceil(resources.length / fitting);
   const tickvals = resources.map((_, k) => k).filter((k) => k % every === 0);
   const spare = 0.6 + Math.max(4 - resources.length, 0) / 2;
   const ticktext = tickvals.map((k) => label(resources[k].name, 18));

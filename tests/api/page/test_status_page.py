@@ -1,9 +1,10 @@
 import pytest
 from playwright.sync_api import expect
 
-from tests.support.allocators import Allocator, option, refused, request
+from tests.support.allocators import Allocator, ok, option, refused, request
 from tests.support.browser import MARKUP, chromium, visit
 from tests.support.service import Service
+from tests.support.times import ask
 from tests.support.traffic import bids, feed
 
 
@@ -99,3 +100,34 @@ def test_it_shows_live_traffic_against_the_forecast_and_each_refit(browser, serv
         expect(page.locator("#refits td:last-child")).to_have_text(["4", "3", "2"])
         expect(page.locator("#learning-note")).to_contain_text("Requests kept: 300.")
         assert page.evaluate("byId('drift').data[1].y") == [each["drift"]["value"] for each in history]
+
+
+def test_it_shows_calendars_members_holds_and_what_is_final_and_fits_a_phone(browser, service, allocator):
+    resources = {"usd": {"max": 10, "resets": "day"}, "user:*": 5}
+    allocator.create(resources, clock="requests", timezone="Europe/Berlin", mode="paced").unpriced()
+    for id in ("settled", MARKUP):
+        ask(allocator, "2030-01-01T12:00", id, use={"usd": 2, f"user:{id}": 1}, hold_seconds=60, force=True)
+    ok(allocator.post("settle", {"id": "settled", "use": {"usd": 0.5}}))
+    allocator.patch(resources={"usd": {"extra": 3}})
+    with visit(browser, f"{service.url}/#{allocator.name}", service.url) as page:
+        page.set_viewport_size({"width": 360, "height": 700})
+        expect(page.locator("#holds td")).to_have_text([MARKUP, "accept", "1", "2030-01-01 12:01"])
+        titles = page.locator("#resources th:visible").all_inner_texts()
+        usd = dict(
+            zip(
+                titles, page.locator("#resources tbody tr").first.locator("td").all_inner_texts(), strict=True
+            )
+        )
+        shown = [usd[title] for title in ("Held", "Final", "Extra", "Remaining", "Resets at")]
+        assert shown == ["2", "0.5", "3", "10.5", "2030-01-02 00:00"]
+        expect(page.locator("#members td:first-child")).to_have_text([f"user:{MARKUP}"])
+        expect(page.locator("#guarantee")).to_be_empty()
+        page.wait_for_function("() => document.documentElement.scrollWidth <= 360")
+
+
+def test_rounding_noise_is_not_shown_as_a_price(browser, service):
+    with visit(browser, f"{service.url}/", service.url) as page:
+        allocator = {"ledger": {}, "policy": {"simulated_value": 500, "samples": 100}}
+        resources = [{"price": 2e-13, "max": 100}, {"price": 2e-13, "max": 1e14}, {"price": 3, "max": 100}]
+        cleaned = page.evaluate("(given) => withoutNoise(...given)", [resources, allocator])
+        assert [one["price"] for one in cleaned] == [0, 2e-13, 3]
