@@ -12,6 +12,7 @@ from api.formats.schemas.replies import ProblemReply
 from api.http import problems
 
 _REFERENCE = "#/components/schemas/{model}"
+_TAGS = ("Allocators", "Training", "Decisions", "Learning", "Posted prices", "Operations")
 _MEANINGS = {
     401: "The key is missing or wrong.",
     403: "The key, origin or host may not do this.",
@@ -53,9 +54,16 @@ def install(app: FastAPI) -> None:
 
 def _completed(of_routes: Callable[[], dict[str, Any]]) -> dict[str, Any]:
     document = of_routes()
+    document["paths"] = dict(sorted(document["paths"].items(), key=lambda path: _place_in_use(path[1])))
+    document["tags"] = [{"name": tag} for tag in _TAGS]
     models = sorted(_declared, key=lambda model: model.__name__)
     _, schemas = models_json_schema([(model, "validation") for model in models], ref_template=_REFERENCE)
     document["components"]["schemas"] = schemas["$defs"] | document["components"]["schemas"]
     document["components"]["securitySchemes"] = {"key": {"type": "http", "scheme": "bearer"}}
     document["security"] = [{"key": []}, {}]
     return document
+
+
+def _place_in_use(operations: dict[str, Any]) -> tuple[int, bool]:
+    """For /docs: create, train and decide, each before the routes that only read its results."""
+    return _TAGS.index(next(iter(operations.values()))["tags"][0]), list(operations) == ["get"]

@@ -67,3 +67,12 @@ def test_the_guard_notices_a_breaking_change_but_not_an_addition(change):
     assert breaking_changes(RELEASED, changed) == []
     change(changed["paths"], schemas)
     assert breaking_changes(RELEASED, changed) != []
+
+
+def test_the_routes_are_listed_in_the_order_of_use(service):
+    paths = [
+        path.removeprefix("/v1/allocators") for path in service.http.get("/openapi.json").json()["paths"]
+    ]
+    steps = ["/{name}", "/{name}/train", "/{name}/decide", "/{name}/settle", "/{name}/decisions", "/metrics"]
+    assert [path for path in paths if path in steps] == steps
+    assert paths[0] == steps[0]
