@@ -78,7 +78,7 @@ class RequestDecoder:
         if len(body) > self._uncounted_bytes:
             check_request_size(body, self._limits)
         request: Request | None = _attempt(self._plain, body) or _tidied(_attempt(self._loose, body))
-        return request or parse(RequestBody, body, self._limits).to_request()
+        return request or self._by_schema(RequestBody, body).to_request()
 
     def sample(self, body: bytes) -> Request:
         if len(body) > self._uncounted_bytes:
@@ -86,7 +86,7 @@ class RequestDecoder:
         sample: Request | None = _attempt(self._plain_sample, body) or _tidied(
             _attempt(self._loose_sample, body)
         )
-        return sample or parse(SampleBody, body, self._limits).to_request()
+        return sample or self._by_schema(SampleBody, body).to_request()
 
     def batch(self, body: bytes) -> list[Request]:
         if len(body) > self._uncounted_bytes:
@@ -95,7 +95,7 @@ class RequestDecoder:
             return list(plain.requests)
         if loose := _attempt(self._loose_batch, body):
             return [_tidied(request) for request in loose.requests]
-        return [request.to_request() for request in parse(BatchBody, body, self._limits).requests]
+        return [request.to_request() for request in self._by_schema(BatchBody, body).requests]
 
     def ending(self, kind: type[ReleaseBody], body: bytes) -> Release:
         """A settlement or a release."""
@@ -112,10 +112,14 @@ class RequestDecoder:
             return list(map(_tidied_ending, getattr(quick, field)))
         return list(map(_as_ending, getattr(self._parsed(kind, body), field)))
 
+    def _by_schema(self, kind: type[Model], body: bytes) -> Model:
+        """As on the quick path, the last of a repeated key counts."""
+        return parse(kind, body, self._limits, keys_may_repeat=True)
+
     def _parsed(self, kind: type[Model], body: bytes) -> Model:
         if len(body) > self._uncounted_bytes:
             Census(body).check_total(self._limits.body_items)
-        return parse(kind, body, self._limits)
+        return self._by_schema(kind, body)
 
     def _long_batch(self, body: bytes) -> list[Request]:
         """A request at a time, so that each is counted before it is parsed, and other threads get turns."""
@@ -126,7 +130,7 @@ class RequestDecoder:
             # The schemas word it better, but they must parse it all.
             if Census(body).total() > self._limits.body_items:
                 raise Invalid(f"malformed batch: {quoted(str(error))}", "malformed_json") from None
-            return [request.to_request() for request in parse(BatchBody, body, self._limits).requests]
+            return [request.to_request() for request in self._by_schema(BatchBody, body).requests]
         requests = []
         for index, request in enumerate(unparsed.requests):
             try:

@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections import Counter
 from decimal import Decimal
 from typing import Any, TypeVar
 
@@ -17,14 +18,15 @@ Model = TypeVar("Model", bound=BaseModel)
 _KEYED_BY_USERS = ("use", "resources")
 
 
-def parse(model: type[Model], body: bytes, limits: Limits) -> Model:
-    return validate(model, parse_json(body), limits)
+def parse(model: type[Model], body: bytes, limits: Limits, *, keys_may_repeat: bool = False) -> Model:
+    return validate(model, parse_json(body, keys_may_repeat=keys_may_repeat), limits)
 
 
-def parse_json(body: bytes) -> Any:
+def parse_json(body: bytes, *, keys_may_repeat: bool = False) -> Any:
     """Keeps every digit, and lets NaN through so that its field can be named."""
+    as_object = None if keys_may_repeat else _with_unique_keys
     try:
-        return json.loads(body, parse_float=Decimal, parse_constant=Decimal)
+        return json.loads(body, parse_float=Decimal, parse_constant=Decimal, object_pairs_hook=as_object)
     except json.JSONDecodeError as error:
         line = f"line {error.lineno}, " if error.lineno > 1 else ""
         problem = f"{error.msg} at {line}column {error.colno}"
@@ -35,6 +37,13 @@ def parse_json(body: bytes) -> Any:
     except (ValueError, ArithmeticError):
         problem = "a number has too many digits"
     raise Invalid(f"malformed JSON: {problem}", "malformed_json")
+
+
+def _with_unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len(found := dict(pairs)) < len(pairs):
+        repeated = Counter(key for key, _ in pairs).most_common(1)[0][0]
+        raise Invalid(f"the key {quoted(repeated)} is given twice in one object; keep one", "duplicate_key")
+    return found
 
 
 def validate(model: type[Model], data: Any, limits: Limits) -> Model:

@@ -12,7 +12,7 @@ from service.core.spec import Resource
 
 
 def reading_of(data, format="csv", resources=("fri", "café"), limits=None, field="samples", **options):
-    spec = make_spec(10, {name: Resource() for name in resources})
+    spec = make_spec(10, dict.fromkeys(resources, Resource()))
     file = io.BytesIO(data.encode() if isinstance(data, str) else data)
     return Reading(file, format, spec, limits or Limits(), ReadOptions(**options), field)
 

@@ -1,20 +1,22 @@
 """Samples from files as people save them, read a chunk at a time."""
 
+from array import array
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import BinaryIO
 
+from api.formats.readers.cells import Grid
 from api.formats.readers.detection import format_of_file
 from api.formats.readers.grids import open_grid
 from api.formats.readers.header import ResourceNames
-from api.formats.readers.json_samples import document_samples, ndjson_samples
+from api.formats.readers.json_samples import JsonSamples
 from api.formats.readers.options import Format, ReadOptions, charset_of_media_type, format_of_media_type
 from api.formats.readers.source import Source
 from api.formats.readers.table import Table
 from api.formats.readers.table_samples import samples_of_table
 from service.core.errors import Invalid, TooLarge
 from service.core.limits import Limits
-from service.core.request import Request
+from service.core.request import Request, check_requests
 from service.core.spec import Spec
 
 __all__ = [
@@ -36,7 +38,7 @@ class Reading:
 
     def __init__(
         self,
-        file: BinaryIO,
+        file: BinaryIO | Grid,
         format: Format,
         spec: Spec,
         limits: Limits,
@@ -47,6 +49,7 @@ class Reading:
         self._file, self._format, self._spec, self._limits = file, format, spec, limits
         self._options, self._field, self._progress = options, field, progress
         self.warnings: list[str] = []
+        self.rows = array("q")  # where each request so far starts: its row or line, or its place from 1
 
     def __iter__(self) -> Iterator[list[Request]]:
         count = 0
@@ -56,7 +59,8 @@ class Reading:
                 raise TooLarge(
                     f"there are more {self._field or 'samples'} than the limit of {self._limits.samples}"
                 )
-            self._progress(self._source.share_read)
+            if not isinstance(self._file, Grid):
+                self._progress(self._source.share_read)
             yield chunk
 
     def check_header(self) -> None:
@@ -65,16 +69,23 @@ class Reading:
             raise Invalid(f"row {self._table.header.row}: {typos[0]}", "unknown_resource")
 
     def _chunks(self) -> Iterator[list[Request]]:
-        if self._format == "json":
-            yield from document_samples(self._source, self._spec, self._options, self._field)
-        elif self._format == "ndjson":
-            yield from ndjson_samples(self._source, self._spec, self._options)
-        else:
-            yield from samples_of_table(self._table)
-            self.warnings[:0] = self._table.warnings()
+        if self._format in ("json", "ndjson"):
+            samples = JsonSamples(self._source, self._spec, self._options, self.rows, self.warnings)
+            yield from samples.of_document(self._field) if self._format == "json" else samples.of_lines()
+            return
+        for chunk in samples_of_table(self._table, self.rows):
+            if self._spec.follows_a_calendar or self._table.header.finals:
+                place = partial(self._place, len(self.rows) - len(chunk))
+                check_requests(chunk, self._spec, place, are_live=False)
+            yield chunk
+        self.warnings[:0] = self._table.warnings()
+
+    def _place(self, first: int, index: int) -> str:
+        return f"row {self.rows[first + index]}"
 
     @cached_property
     def _source(self) -> Source:
+        assert not isinstance(self._file, Grid)
         source = Source(self._file, self._limits, self._options.encoding)
         source.check_size()
         return source
@@ -82,5 +93,7 @@ class Reading:
     @cached_property
     def _table(self) -> Table:
         names = ResourceNames(self._spec)
-        grid = open_grid(self._source, self._format, names, self._options, self.warnings)
+        grid = self._file
+        if not isinstance(grid, Grid):
+            grid = open_grid(self._source, self._format, names, self._options, self.warnings)
         return Table(grid, names, self._limits, self._options)

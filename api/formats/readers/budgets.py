@@ -10,7 +10,7 @@ from api.formats.readers.header import Header, ResourceNames, claim, left_out, l
 from api.formats.readers.numbers import Numbers
 from api.formats.readers.options import Format, ReadOptions
 from api.formats.readers.source import Source
-from api.formats.readers.table import TOTAL
+from api.formats.readers.totals import TOTAL
 from service.core.defaults import make_spec
 from service.core.errors import Invalid, quoted
 from service.core.limits import Limits

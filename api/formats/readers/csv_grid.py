@@ -4,9 +4,11 @@ import csv
 import io
 import re
 from collections.abc import Iterator
+from itertools import islice
 
 from api.formats.readers.cells import Grid, Row
-from api.formats.readers.header import ResourceNames, likeliest_header
+from api.formats.readers.header import HEADER_WITHIN_ROWS, ResourceNames, likeliest_header, widest_row
+from api.formats.readers.numbers import spelling
 from api.formats.readers.options import DELIMITERS
 from api.formats.readers.source import Source
 from service.core.errors import Invalid, TooLarge
@@ -27,8 +29,15 @@ def csv_grid(source: Source, names: ResourceNames, stated_delimiter: str | None)
     elif declared:
         delimiter = declared[1]
     else:
-        delimiter = max(DELIMITERS.values(), key=lambda mark: likeliest_header(_trial(head, mark), names)[0])
+        delimiter = max(DELIMITERS.values(), key=lambda mark: _fitness(head, mark, names))
     return Grid(lambda: _rows(source, delimiter, skip_first=bool(declared)), delimiter)
+
+
+def _fitness(head: str, delimiter: str, names: ResourceNames) -> tuple[int, ...]:
+    """By the titles that it finds, and then by how many cuts it makes in rows of one width."""
+    top = list(islice(_trial(head, delimiter), HEADER_WITHIN_ROWS))
+    width = len((widest_row(top) or (0, []))[1])
+    return *likeliest_header(top, names)[0], (width - 1) * sum(len(cells) == width for _, cells in top)
 
 
 def _trial(head: str, delimiter: str) -> Iterator[Row]:
@@ -71,11 +80,21 @@ def _rows(source: Source, delimiter: str, skip_first: bool) -> Iterator[Row]:
 
 
 def _swallows_rows(cells: list[str], delimiter: str) -> bool:
-    """Two stray quotes make one cell of all between them. Its first and last lines are then whole rows."""
+    """Two stray quotes make one cell of all between them. Its first and last lines then complete rows.
+
+    Where this row has a number, so would those.
+    """
     for before, cell in enumerate(cells):
         lines, after = cell.splitlines(), len(cells) - 1 - before
         if len(lines) < 2 or delimiter not in cell:
             continue
-        if lines[0].count(delimiter) >= after and lines[-1].count(delimiter) >= before:
-            return True
+        first, last = lines[0].split(delimiter), lines[-1].split(delimiter)
+        if len(first) > after and len(last) > before:
+            pairs = [
+                *zip(cells[:before], last, strict=False),
+                *zip(cells[:before:-1], first[::-1], strict=False),
+            ]
+            likes = [spelling(other.strip(' "')).by_mark for own, other in pairs if spelling(own).by_mark]
+            if not likes or any(likes):
+                return True
     return False

@@ -15,7 +15,7 @@ _CURRENCY_WORDS = (
     r"KRW|AED|SAR|ILS|THB|IDR|MYR|PHP|kr\.?|zł|Kč|Ft|Fr\.|Rs\.?|Rp|lei"
 )
 _CURRENCY_SIGNS = "".join(sign for sign in map(chr, range(0x2100)) if unicodedata.category(sign) == "Sc")
-_CURRENCY = re.compile(rf"(?:US|CA|AU|NZ|HK|MX|[ACRS])?[{re.escape(_CURRENCY_SIGNS)}]|{_CURRENCY_WORDS}")
+CURRENCY = re.compile(rf"(?:US|CA|AU|NZ|HK|MX|[ACRS])?[{re.escape(_CURRENCY_SIGNS)}]|{_CURRENCY_WORDS}")
 _TYPOGRAPHY = str.maketrans("\u2212\u2013\u2014\u2019", "---'")
 _PLAIN_POINT = re.compile(r"-?[0-9]+\.[0-9]+")
 _SIGNED = re.compile(r"(?P<before>[-+(]?) *(?P<digits>[0-9.,](?:[0-9.,' ]|[eE][-+]?)*?) *(?P<after>[-)]?)")
@@ -46,7 +46,7 @@ def spelling(text: str) -> Spelling:
     if not text.isascii() and not any(unicodedata.category(letter) == "No" for letter in text):
         text = unicodedata.normalize("NFKC", text).translate(_TYPOGRAPHY)
     currency = ""
-    if sign := _CURRENCY.search(text):
+    if sign := CURRENCY.search(text):
         currency, before, after = sign[0], text[: sign.start()], text[sign.end() :]
         if before.strip(" -+(") and after.strip(" -)"):
             return Spelling({})
@@ -88,7 +88,10 @@ class Numbers:
         self._currencies: dict[int, str] = {}
 
     def read(self, text: str, column: int, percent_allowed: bool = False) -> float:
-        plain = text.isdecimal() or type(text) is StoredNumber
+        plain = text.isdecimal()
+        if type(text) is StoredNumber:
+            plain = True
+            self._check_currency(text, text.currency, column)
         if plain or (self._marks.get(column) == "point" and _PLAIN_POINT.fullmatch(text)):
             number = float(text)
         else:
@@ -97,15 +100,19 @@ class Numbers:
             raise Invalid("must be a finite number")
         return number
 
+    def _check_currency(self, text: str, currency: str, column: int) -> None:
+        if currency and currency != (earlier := self._currencies.setdefault(column, currency)):
+            raise Invalid(
+                f"{quoted(text)} is in {currency}, not in {earlier} as earlier rows are; use one currency"
+            )
+
     def _read_spelled(self, text: str, column: int, percent_allowed: bool) -> float:
         spelled = spelling(text)
         if not (by_mark := spelled.by_mark):
             raise Invalid(f"{quoted(text)} is not a number")
         if spelled.percent and not percent_allowed:
             raise Invalid(f"{quoted(text)} is a percentage; write a plain number, in the allocator's unit")
-        if spelled.currency and spelled.currency != self._currencies.setdefault(column, spelled.currency):
-            earlier = self._currencies[column]
-            raise Invalid(f"{quoted(text)} is not in {earlier}, as earlier rows are; use one currency")
+        self._check_currency(text, spelled.currency, column)
         if by_mark.get("point") == by_mark.get("comma"):
             return by_mark["point"]
         mark = self._marks.get(column) or self._stated_mark

@@ -3,13 +3,15 @@
 import codecs
 import gzip
 import io
+import lzma
 import re
+import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import BinaryIO
 
-from service.core.errors import Invalid, TooLarge
+from service.core.errors import Invalid, TooLarge, quoted
 from service.core.limits import Limits
 
 BLOCK_BYTES = 2**20
@@ -23,7 +25,9 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_WORKBOOK_MAGIC = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_ZIP_MAGIC = b"PK\x03\x04"
+_WORKBOOK_MAGIC = (_ZIP_MAGIC, b"\xd0\xcf\x11\xe0")
+_BAD_ZIP = (zipfile.BadZipFile, RuntimeError, ValueError, OSError, lzma.LZMAError)
 # Accented letters, typographic marks and the euro sign in UTF-8. Windows-1252 text hardly ever looks so.
 _SURELY_UTF8 = re.compile(rb"[\xc2\xc3][\x80-\xbf]|\xe2[\x80-\x82][\x80-\xbf]")
 
@@ -41,12 +45,39 @@ class _Cursor(io.RawIOBase):
         self.position += len(block)
         return block
 
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        self._file.seek(self.position)
+        self.position = self._file.seek(offset, whence)
+        return self.position
+
+    def seekable(self) -> bool:
+        return True
+
+
+def _only_member(file: BinaryIO) -> str | None:
+    """The file that a zip archive holds. None for a workbook, which is such an archive too."""
+    try:
+        names = zipfile.ZipFile(_Cursor(file)).namelist()
+    except _BAD_ZIP:
+        return None
+    if any(name == "mimetype" or name.replace("\\", "/").startswith("xl/") for name in names):
+        return None
+    files = [name for name in names if not re.search(r"/$|^__MACOSX/|(?:^|/)\.", name)]
+    if len(files) != 1:
+        listed = ", ".join(map(quoted, files[:5]))
+        raise Invalid(
+            f"the zip file holds {len(files)} files ({listed}); unpack the one to read", "malformed_zip"
+        )
+    return files[0]
+
 
 class Source:
     def __init__(self, file: BinaryIO, limits: Limits, encoding: str | None = None) -> None:
         self._file, self.limits, self.stated_encoding = file, limits, encoding
         self._size_bytes = file.seek(0, io.SEEK_END)
-        self._gzipped = _Cursor(file).read(2) == GZIP_MAGIC
+        magic = _Cursor(file).read(len(_ZIP_MAGIC))
+        self._gzipped = magic.startswith(GZIP_MAGIC)
+        self._zipped = _only_member(file) if magic == _ZIP_MAGIC else None
         self.share_read = 0.0  # by the stream that moved last
 
     @cached_property
@@ -97,14 +128,14 @@ class Source:
 
     def check_size(self) -> None:
         """Inflating is far quicker than parsing, so a bomb is refused before any of it is parsed."""
-        if self._gzipped or self._size_bytes > self.limits.training_bytes:
+        if self._gzipped or self._zipped or self._size_bytes > self.limits.training_bytes:
             for _ in self.raw_blocks():
                 pass
 
     def raw_blocks(self) -> Iterator[bytes]:
         cursor, total_bytes = _Cursor(self._file), 0
-        read: Callable[[int], bytes] = gzip.GzipFile(fileobj=cursor).read if self._gzipped else cursor.read
         try:
+            read = self._unpacking(cursor)
             while block := read(BLOCK_BYTES):
                 total_bytes += len(block)
                 if total_bytes > self.limits.training_bytes:
@@ -112,8 +143,19 @@ class Source:
                     raise TooLarge(f"the data is over the limit of {most} bytes, counted after decompression")
                 self.share_read = cursor.position / self._size_bytes
                 yield block
-        except (gzip.BadGzipFile, EOFError, zlib.error):
+        except (gzip.BadGzipFile, EOFError, zlib.error, *_BAD_ZIP):
+            if not (self._zipped or self._gzipped):
+                raise
+            if self._zipped:
+                raise Invalid(
+                    "the zip file is damaged or has a password; unpack it", "malformed_zip"
+                ) from None
             raise Invalid("the gzip data is corrupt or cut short; send it again", "malformed_gzip") from None
+
+    def _unpacking(self, cursor: _Cursor) -> Callable[[int], bytes]:
+        if self._zipped:
+            return zipfile.ZipFile(cursor).open(self._zipped).read
+        return gzip.GzipFile(fileobj=cursor).read if self._gzipped else cursor.read
 
     def blocks(self) -> Iterator[bytes]:
         """UTF-8 that has been checked, with no byte-order mark."""

@@ -8,18 +8,21 @@ import msgspec
 
 from api.formats.readers.cells import Grid, Row, column_letters, trimmed
 from api.formats.readers.header import MAIN_COLUMNS, ResourceNames, read_header
+from api.formats.readers.notes import Notes
 from api.formats.readers.numbers import Numbers, spelling
 from api.formats.readers.options import ReadOptions
-from api.formats.readers.timestamps import Timestamps
-from api.formats.schemas.fields import LARGEST_INTEGER
+from api.formats.readers.table_finals import Final
+from api.formats.readers.timestamps import BARE_CLOCK, Timestamps
+from api.formats.readers.totals import TOTAL, Totals, totals_row
+from api.formats.schemas.fields import LARGEST_INTEGER, MAX_SECONDS
 from service.core.amounts import MAX_AMOUNT, Amount
 from service.core.errors import Invalid, quoted
 from service.core.limits import Limits
 
 DEFAULT_OPTION = "accept"
-TOTAL = re.compile(r"(?i)(?:(?:grand |sub-?)?total(?:s|e)?|totaal|sum(?:me)?|gesamt\w*|somme) ?:?")
 _SHORTENED_ID = re.compile(r"\d[.,]\d+E\+\d\d")
-_MOST_NOTES = 20
+_TIME_OF_DAY = re.compile(r"(?i)\d\d?(?::[\d:.,]+| ?[ap]\.?m)[a-z. ]*(?:[-+][\d:]+)?")
+_DATE_TITLE = re.compile(r"(?i)date|datum|day")
 
 
 class Entry(msgspec.Struct, gc=False):
@@ -31,35 +34,37 @@ class Entry(msgspec.Struct, gc=False):
     value: float | None
     use: dict[str, Amount]
     position: dict[str, float]  # whichever of t, progress and time it gives
+    finals: dict[str, Final]  # whichever of outcome and expected
+
+
+def check_id(text: str, most_characters: int) -> None:
+    if len(text) > most_characters:
+        raise Invalid(f"has {len(text)} characters; the limit is {most_characters}")
+    if _SHORTENED_ID.fullmatch(text):
+        raise Invalid(f"{quoted(text)} is an id that a spreadsheet has cut short; export ids as text")
 
 
 class Table:
     def __init__(self, grid: Grid, names: ResourceNames, limits: Limits, options: ReadOptions) -> None:
         self._grid, self._names, self.limits = grid, names, limits
-        self.header = read_header(grid.rows(), names, options.ignore, limits)
+        self.header = read_header(grid, names, options, limits)
         self._columns = self.header.reserved
         self._positioned = not self._columns.keys() <= MAIN_COLUMNS
-        self._notes: dict[str, tuple[int, int]] = {}
-        self._row = self._column = 0  # the cell being read, which an error will name
-        self._numbers = Numbers(options.decimal, grid.delimiter == ",", self._numeric_cells, self._note_here)
-        self._timestamps = Timestamps(
-            options.date_order, lambda: (text for _, text in self.column("time")), names.spec.timezone
-        )
+        self.notes = Notes()
+        self._column = 0  # of the cell being read, which an error will name
+        self._numbers = Numbers(options.decimal, grid.delimiter == ",", self._numeric_cells, self.notes.add)
+        self._timestamps = Timestamps(options.date_order, self._times, names.spec.timezone, self.notes.add)
         self._last_time = "", 0.0
+        self._totals = Totals(self.notes.add)
+        if "resource" in self._columns:
+            names.read_dates_as_in(options.date_order, lambda: (text for _, text in self.column("resource")))
         self._check_rows_above()
 
-    def note(self, what: str, row: int) -> None:
-        """Something that was read in the likeliest way, and that the user should hear of."""
-        if what in self._notes or len(self._notes) < _MOST_NOTES:
-            first, last = self._notes.get(what, (row, row))
-            self._notes[what] = min(first, row), max(last, row)
-
     def warnings(self) -> list[str]:
-        notes = [
-            f"row {first}: {what}" if first == last else f"from row {first} to row {last}: {what}"
-            for what, (first, last) in self._notes.items()
-        ]
-        return self.header.warnings() + notes
+        dates = [title for title in self.header.unknown if _DATE_TITLE.search(title)]
+        doubt = f"the times have no dates; if column {quoted((dates or [''])[0])} has them, title it 'date'"
+        is_in_doubt = bool(dates) and self._timestamps.kind == "a time of day"
+        return self.header.warnings() + [doubt] * is_in_doubt + self.notes.sentences()
 
     def column(self, name: str) -> Iterator[tuple[int, str]]:
         """A reserved column's filled cells, each after its row."""
@@ -69,27 +74,45 @@ class Table:
                 yield row, text
 
     def entries(self) -> Iterator[Entry]:
-        width, usual_width = len(self.header.titles), 0
+        width, usual_width, above = len(self.header.titles), 0, None
         for row, cells in self._body():
-            self._row = row
-            self._refuse_totals(cells)
+            self.notes.row = row
+            label = self._label(cells)
             usual_width = usual_width or len(cells)
             if len(cells) != width or usual_width > width:
                 self._fit(cells, usual_width)
             for column in self.header.untitled:
                 if cells[column].strip():
-                    self._note_here(f"column {column_letters(column)} was ignored, as it has no title")
+                    self.notes.add(f"column {column_letters(column)} was ignored, as it has no title")
             try:
                 entry = self._entry(cells)
             except Invalid as error:
-                raise error.at(self.header.place(self._row, self._column)) from None
-            yield entry
+                raise error.at(self.header.place(self.notes.row, self._column)) from None
+            try:
+                self._totals.check(label, entry.value)
+            except Invalid as error:
+                raise error.at(f"row {row}") from None
+            self._check_merged(entry, above)
+            yield (above := entry)
 
     def _body(self) -> Iterator[Row]:
         return (row for row in self._grid.rows() if row[0] > self.header.row)
 
-    def _note_here(self, what: str) -> None:
-        self.note(what, self._row)
+    def _times(self) -> Iterator[str]:
+        width = len(self.header.titles)
+        return filter(None, (self._time_of(cells + [""] * (width - len(cells))) for _, cells in self._body()))
+
+    def _time_of(self, cells: list[str]) -> str:
+        """A time of day is joined to the date in the column beside it."""
+        time = cells[self._columns["time"]].strip()
+        if "date" not in self._columns or not (day := cells[self._columns["date"]].strip()):
+            return time
+        if bare := BARE_CLOCK.fullmatch(time):
+            time = ":".join(filter(None, bare.groups()))
+        if not _TIME_OF_DAY.fullmatch(time):
+            self.notes.add("column 'date' was ignored, as 'time' holds no times of day")
+            return time
+        return f"{day.removesuffix('T00:00:00')} {time}"
 
     def _check_rows_above(self) -> None:
         needed = [*self._columns.values()]
@@ -100,12 +123,12 @@ class Table:
             if is_full and spelling(cells[number or 0].strip()).by_mark:
                 detail = f"looks like data, but the header is in row {self.header.row}; move the header up"
                 raise Invalid(f"row {row}: {detail}")
-            self.note("the text above the header was skipped", row)
+            self.notes.add("the text above the header was skipped", row)
 
     def _fit(self, cells: list[str], usual_width: int) -> None:
         """An unquoted delimiter shifts the cells after it. Spare empty cells are safe only on every row."""
         width = len(self.header.titles)
-        counts = f"row {self._row}: has {len(cells)} cells, but"
+        counts = f"row {self.notes.row}: has {len(cells)} cells, but"
         advice = f"put quotes round any cell that holds {self._grid.delimiter!r}"
         if any(map(str.strip, cells[width:])) or len(cells) > width >= usual_width:
             raise Invalid(f"{counts} the header has {width}; {advice}", "ragged_row")
@@ -116,23 +139,28 @@ class Table:
         if any(map(str.strip, self.header.titles[len(cells) :])):
             if len(cells) <= max(self._columns.get(name, 0) for name in ("request", "option", "value")):
                 raise Invalid(f"{counts} the header has {width}; complete the row or delete it", "ragged_row")
-            self._note_here("rows with fewer cells than the header were read as if the last were empty")
+            self.notes.add("rows with fewer cells than the header were read as if the last were empty")
         cells.extend([""] * (width - len(cells)))
 
-    def _refuse_totals(self, cells: list[str]) -> None:
+    def _label(self, cells: list[str]) -> str:
+        """What a row of totals would be known by."""
         column = self._columns.get("request", len(cells))
         request = cells[column].strip() if column < len(cells) else ""
         label = request or next(filter(None, map(str.strip, cells)))
         if TOTAL.fullmatch(label) and (request or self._names.find(label) is None):
-            detail = f"{quoted(label)} looks like a row of totals; delete the row, or change that word"
-            raise Invalid(f"row {self._row}: {detail}", "totals_row")
+            raise totals_row(label).at(f"row {self.notes.row}")
+        return label
+
+    def _check_merged(self, entry: Entry, above: Entry | None) -> None:
+        is_one_request = above and entry.request is not None and entry.request == above.request
+        if not is_one_request and self._grid.is_merged(entry.row, column := self._columns.get("value", -1)):
+            detail = "is merged with the cell above, so it would count twice; give the rows one `request` id"
+            raise Invalid(f"{self.header.place(entry.row, column)}: {detail}, or a value each")
 
     def _entry(self, cells: list[str]) -> Entry:
         request = self._id(cells, "request")
         if request is None and "request" in self._columns:
             raise Invalid("is empty; name the request on each of its rows")
-        if request and _SHORTENED_ID.fullmatch(request):
-            raise Invalid(f"{quoted(request)} is an id that a spreadsheet has cut short; export ids as text")
         text = self._cell(cells, "value")
         value = self._numbers.read(text, self._column) if text else None
         use = self._long_use(cells) if "resource" in self._columns else self._wide_use(cells)
@@ -141,9 +169,24 @@ class Table:
             if "option" in self._columns:
                 raise Invalid("is empty; name the option on each of its rows")
             option = DEFAULT_OPTION
-        return Entry(
-            self._row, request, option, value, use, self._position(cells) if self._positioned else {}
-        )
+        position = self._position(cells) if self._positioned else {}
+        finals = self._finals(cells, use) if self.header.finals else {}
+        return Entry(self.notes.row, request, option, value, use, position, finals)
+
+    def _finals(self, cells: list[str], use: dict[str, Amount]) -> dict[str, Final]:
+        finals: dict[str, Final] = {}
+        for (field, part, resource), column in self.header.finals.items():
+            if not (text := trimmed(cells[column])):
+                continue
+            self._column = column
+            final = finals.setdefault(field, Final())
+            if part in ("use", "amount"):
+                final.use |= dict.fromkeys([resource] if resource else use, self._amount(text))
+            else:
+                final.numbers[part] = number = self._numbers.read(text, self._column, part == "share")
+                if part != "value" and not 0 <= number <= (most := 1 if part == "share" else MAX_SECONDS):
+                    raise Invalid(f"{quoted(text)} must be from 0 to {most:g}")
+        return finals
 
     def _cell(self, cells: list[str], name: str) -> str:
         if (column := self._columns.get(name)) is None:
@@ -153,8 +196,7 @@ class Table:
 
     def _id(self, cells: list[str], name: str) -> str | None:
         text = self._cell(cells, name)
-        if len(text) > (most := self.limits.name_characters):
-            raise Invalid(f"has {len(text)} characters; the limit is {most}")
+        check_id(text, self.limits.name_characters)
         return str(text) or None
 
     def _long_use(self, cells: list[str]) -> dict[str, Amount]:
@@ -194,7 +236,7 @@ class Table:
             position["progress"] = self._numbers.read(text, self._column, percent_allowed=True)
             if not 0 <= position["progress"] <= 1:
                 raise Invalid(f"{quoted(text)} must be from 0 to 1, or from 0% to 100%")
-        if text := self._cell(cells, "time"):
+        if self._cell(cells, "time") and (text := self._time_of(cells)):
             if text != self._last_time[0]:
                 self._last_time = text, self._timestamps.seconds(text)
             position["time"] = self._last_time[1]
@@ -204,7 +246,7 @@ class Table:
         named = [
             self._columns[name] for name in ("value", "amount", "t", "progress") if name in self._columns
         ]
-        columns = [*named, *self.header.resources.values()]
+        columns = [*named, *self.header.resources.values(), *self.header.finals.values()]
         for _, cells in self._body():
             for column in columns:
                 if column < len(cells) and (text := trimmed(cells[column])):

@@ -11,6 +11,7 @@ import numpy as np
 from api.formats.readers.cells import folded
 from api.formats.readers.source import CHUNK_SAMPLES
 from api.formats.readers.table import Entry, Table
+from api.formats.readers.table_finals import Final
 from service.core.errors import Invalid, TooLarge, quoted
 from service.core.request import Option, Request
 
@@ -28,13 +29,16 @@ class _Draft(msgspec.Struct, gc=False):
     options: dict[str, Option] = {}
     values: dict[str, float] = {}
     position: dict[str, float] = {}
+    finals: dict[tuple[str, str], Final] = {}  # by option and field
 
 
-def samples_of_table(table: Table) -> Iterator[list[Request]]:
+def samples_of_table(table: Table, first_rows: "array[int]") -> Iterator[list[Request]]:
+    """Each request's first row is added to `first_rows`."""
     chunk: list[Request] = []
     cells, count, value_total, last_value = 0, 0, 0.0, 0.0
     for draft in _complete_drafts(table):
         chunk.append(_sample(draft, table))
+        first_rows.append(draft.first_row)
         cells += draft.cells
         last_value = sum(draft.values.values())
         count, value_total = count + bool(last_value), value_total + last_value
@@ -42,7 +46,7 @@ def samples_of_table(table: Table) -> Iterator[list[Request]]:
             yield chunk
             chunk, cells = [], 0
     if count > 3 and last_value and math.isclose(2 * last_value, value_total):
-        table.note(
+        table.notes.add(
             "the value is the sum of all above it; if this is a row of totals, delete it", draft.first_row
         )
     if chunk:
@@ -60,7 +64,7 @@ def _complete_drafts(table: Table) -> Iterator[_Draft]:
                 waiting_cells -= complete.cells
                 yield complete
             if draft := waiting.get(entry.request):
-                table.note("rows were joined to an earlier request with the same id", entry.row)
+                table.notes.add("rows were joined to an earlier request with the same id", entry.row)
             else:
                 last_run_row = last_runs.get(hash(entry.request), entry.row)
                 draft = waiting[entry.request] = _Draft(entry.request, entry.row, last_run_row)
@@ -115,6 +119,14 @@ def _add(entry: Entry, draft: _Draft, table: Table) -> None:
         raise clash("resource", problem)
     else:
         option.use.update(entry.use)
+    for field, final in entry.finals.items():
+        known = draft.finals.setdefault((entry.option, field), final)
+        known.use |= final.use
+        for part, number in final.numbers.items():
+            if known.numbers.setdefault(part, number) != number:
+                raise clash(
+                    "option", f"gives option {quoted(entry.option)} another {field}.{part}; give it once"
+                )
     if entry.value is not None and draft.values.setdefault(entry.option, entry.value) != entry.value:
         problem = f"gives option {quoted(entry.option)} the value {draft.values[entry.option]:.15g}"
         raise clash("value", f"{problem}; repeat the option's whole value on each row, or give it once")
@@ -123,12 +135,18 @@ def _add(entry: Entry, draft: _Draft, table: Table) -> None:
 def _sample(draft: _Draft, table: Table) -> Request:
     for name, value in draft.values.items():
         draft.options[name].value = value
+    for (name, field), final in draft.finals.items():
+        setattr(draft.options[name], field, final.as_outcome(draft.options[name].use))
     if not draft.options:
-        table.note("rows with no option, value or use were read as requests with no options", draft.first_row)
+        table.notes.add(
+            "rows with no option, value or use were read as requests with no options", draft.first_row
+        )
     elif len(draft.values) < len(draft.options) and "value" in table.header.reserved:
-        table.note("empty values were read as 0", draft.first_row)
+        table.notes.add("empty values were read as 0", draft.first_row)
     if len(draft.options) > 1 and len(set(map(folded, draft.options))) < len(draft.options):
-        table.note("options whose ids differ only in letter case or form were kept apart", draft.first_row)
+        table.notes.add(
+            "options whose ids differ only in letter case or form were kept apart", draft.first_row
+        )
     t, progress, time = map(draft.position.get, ("t", "progress", "time"))
     return Request(
         list(draft.options.values()), draft.request, None if t is None else int(t), progress, None, time

@@ -1,12 +1,15 @@
 """Timestamps as people spell them. A time with no zone is in the allocator's."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from datetime import UTC, date, datetime, time, timedelta
 from functools import cached_property
+from itertools import chain
 from typing import Literal
 from zoneinfo import ZoneInfo
 
+from api.formats.readers.times_of_day import Midnights
 from service.core.errors import Invalid, quoted
 
 Kind = Literal["a date", "a time of day", "a number"]
@@ -38,24 +41,49 @@ _ZONE_HOURS = {
 _ISO = re.compile(r"(?:\d{4}-\d\d-\d\d|\d{8})(?:[T ]\d\d:?\d\d(?::?\d\d(?:[.,]\d+)?)?(?:Z|[+-][\d:]+)?)?")
 _NUMBER = re.compile(r"-?\d{1,20}(?:\.\d+)?")
 _COMPACT = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])(?:\d{4}|\d{6})?")
+BARE_CLOCK = re.compile(r"([01]?\d|2[0-3])([0-5]\d)([0-5]\d)?")
+_LOG_DATE = re.compile(r"^\[?(\d\d?/[a-z]{3}/\d{4}):|\]$")  # as web servers write it
 _CLOCK = re.compile(
     r"(?:^|(?<=[\st]))(?P<hour>\d\d?)(?::(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?|(?= ?[ap]\.?m))"
     r" ?(?:(?P<half>[ap])\.?m\.?)? ?(?P<zone>[a-z]{1,4})? ?"
     r"(?:(?P<sign>[+-])(?P<zone_hours>\d\d?):?(?P<zone_minutes>\d\d)?)?(?: \([a-z ]+\))?(?P<year> \d{4})?$"
 )
-_FILLER = re.compile(r"\b(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|\b(?:at|of)\b|(?<=\d)(?:st|nd|rd|th|t)\b")
+_FILLER = re.compile(r"\b(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|\b(?:at|of)\b|@|(?<=\d)(?:st|nd|rd|th|t)\b")
 _DATE = re.compile(r"[ ,.]*(\d{1,4}|[a-z]+)[ ,./-]*\b(\d\d?|[a-z]+)[ ,./-]+(\d{1,4})[ ,.]*")
 
 
 class Timestamps:
-    """Reads one column. `column` gives all of it, and is called only if a cell is ambiguous."""
+    """Reads one column. `column` gives all of it, and is called only if a cell is ambiguous.
 
-    def __init__(self, order: str | None, column: Callable[[], Iterable[str]], zone: str = "UTC") -> None:
-        self._zone = ZoneInfo(zone)
+    `other_dates` are more cells of the same file, which writes all its dates in one order.
+    """
+
+    def __init__(
+        self,
+        order: str | None,
+        column: Callable[[], Iterable[str]],
+        zone: str = "UTC",
+        note: Callable[[str], None] = lambda what: None,
+        other_dates: Callable[[], Iterable[str]] = list,
+    ) -> None:
+        self._other_dates = other_dates
+        self._zone, self._note = ZoneInfo(zone), note
         self._stated_order, self._column = order, column
         self._first: tuple[Kind, str] | None = None
 
+    @property
+    def kind(self) -> Kind | None:
+        return self._first and self._first[0]
+
+    def day(self, text: str) -> date:
+        """By the local calendar."""
+        seconds = self.seconds(text)
+        if self.kind != "a date":
+            raise Invalid(f"{quoted(text)} is {self.kind}, not a date; write it as 2030-01-31")
+        return datetime.fromtimestamp(seconds, self._zone).date()
+
     def seconds(self, text: str) -> float:
+        """Times of day must come in the column's order."""
         try:
             kind, seconds = self._read(text.strip())
         except (ValueError, LookupError, OverflowError):
@@ -63,10 +91,12 @@ class Timestamps:
         self._first = first_kind, first = self._first or (kind, text)
         if kind != first_kind:
             raise Invalid(f"{quoted(text)} is {kind}, but {quoted(first)} is {first_kind}; write all alike")
-        return seconds
+        return self._midnights.placed(seconds) if kind == "a time of day" else seconds
 
     def _read(self, text: str) -> tuple[Kind, float]:
         if _NUMBER.fullmatch(text):
+            if (clock := BARE_CLOCK.fullmatch(text)) and self._are_bare_clocks:
+                return "a time of day", int(clock[1]) * 3600 + int(clock[2]) * 60 + int(clock[3] or 0)
             if not (_COMPACT.fullmatch(text) and self._all_compact):
                 return "a number", float(text)
             text = f"{text[:8]}T{text[8:] or '0000'}"
@@ -96,6 +126,32 @@ class Timestamps:
         return readings.pop()
 
     @cached_property
+    def _midnights(self) -> Midnights:
+        def seconds() -> Iterator[float]:
+            for text in self._column():
+                with suppress(ValueError, LookupError, OverflowError, Invalid):  # reported in its turn
+                    yield self._read(text.strip())[1]
+
+        return Midnights(seconds(), self._note)
+
+    @cached_property
+    def _are_bare_clocks(self) -> bool:
+        """0959 is a time of day by its leading zero. Without any, 959 and 1000 are numbers, with a doubt."""
+        seen: set[str] = set()
+        for text in self._column():
+            if not BARE_CLOCK.fullmatch(text):
+                return False
+            seen.add(text)
+        if len(set(map(len, seen))) == 1 and any(
+            text.startswith("0") and len(text) % 2 == 0 for text in seen
+        ):
+            self._note("times such as 0959 were read as times of day")
+            return True
+        if len({int(text) // 100 for text in seen}) > 1 and any(int(text) % 100 for text in seen):
+            self._note("the times were read as plain numbers; if 959 means 9:59, write it so")
+        return False
+
+    @cached_property
     def _all_compact(self) -> bool:
         """20300131 is a date, unless it stands among numbers that are not."""
         return all(_COMPACT.fullmatch(text) for text in self._column() if _NUMBER.fullmatch(text))
@@ -103,7 +159,7 @@ class Timestamps:
     @cached_property
     def _possible_orders(self) -> list[str]:
         spans = dict.fromkeys(("dmy", "mdy", "ymd"), (date.max, date.min))
-        for text in self._column():
+        for text in chain(self._column(), self._other_dates()):
             try:
                 parts = _split(text)[0]
             except (ValueError, LookupError):
@@ -124,7 +180,7 @@ class Timestamps:
 
 def _split(text: str) -> tuple[tuple[str, ...] | None, float, bool]:
     """The date's three parts if it has any, the seconds from that day's midnight, and whether in UTC."""
-    text, seconds = " ".join(text[:100].lower().split()), 0.0
+    text, seconds = " ".join(_LOG_DATE.sub(r"\1 ", text[:100].lower()).split()), 0.0
     if clock := _CLOCK.search(text):
         text, seconds = text[: clock.start()] + (clock["year"] or ""), _clock_seconds(clock)
         if not text:

@@ -1,46 +1,43 @@
 """Rows from one sheet of a workbook. The sheet is held in memory."""
 
 import io
-import posixpath
-import re
 import zipfile
 import zlib
 from collections import defaultdict
 from collections.abc import Iterator
-from datetime import date, time
 from xml.etree import ElementTree
 
 from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, SheetTypeEnum
 
-from api.formats.readers.cells import Grid, Row, StoredNumber, column_letters
+from api.formats.readers.cells import Grid, Row, StoredNumber, as_cell, column_letters
 from api.formats.readers.header import ResourceNames, likeliest_header
-from api.formats.readers.source import BLOCK_BYTES, Source
+from api.formats.readers.source import Source
+from api.formats.readers.xlsx_cells import Marks, marks_of, with_plain_paths
 from service.core.errors import Invalid, TooLarge, quoted
 
-# Calamine gives errors such as #N/A, and formulas never calculated, as empty cells, which would count as 0.
-_ERROR_CELL = re.compile(rb'<(?:\w+:)?c ([^>]*\bt="e"[^>]*)>')
-_UNCALCULATED_CELL = re.compile(
-    rb'<c ((?![^>]*t="str")[^>]*)><f[^>]*(?:/>|>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>'
-)
-_ADDRESS = re.compile(rb'\br="([A-Z]+)(\d+)"')
 _UNREADABLE = (CalamineError, zipfile.BadZipFile, zlib.error, KeyError, ElementTree.ParseError)
 
 
 def xlsx_grid(source: Source, names: ResourceNames, sheet_name: str | None) -> Grid:
-    data = io.BytesIO(b"".join(source.raw_blocks()))
+    data, most = b"".join(source.raw_blocks()), source.limits.training_bytes
     try:
-        with zipfile.ZipFile(data) as archive:
-            if sum(member.file_size for member in archive.infolist()) > (
-                most := source.limits.training_bytes
-            ):
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            if sum(member.file_size for member in archive.infolist()) > most:
                 raise TooLarge(f"the workbook is over the limit of {most} bytes, counted after decompression")
-            workbook = CalamineWorkbook.from_filelike(io.BytesIO(data.getvalue()))
-            sheet = _chosen_sheet(workbook, names, sheet_name)
-            faults = _faulty_cells(archive, sheet.name)
+            data = with_plain_paths(archive, data)
+        sheet = _chosen_sheet(CalamineWorkbook.from_filelike(io.BytesIO(data)), names, sheet_name)
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            marks = marks_of(archive, sheet.name)
     except _UNREADABLE:
         detail = "the workbook is damaged, has a password or is not xlsx; save it again as xlsx or CSV"
         raise Invalid(detail, "malformed_xlsx") from None
-    return Grid(lambda: _rows(sheet, faults))
+    last_row = sheet.end[0] if sheet.end else 0
+    merged = {
+        (index + 1, left)
+        for (top, left), (bottom, _) in sheet.merged_cell_ranges or []
+        for index in range(top + 1, min(bottom, last_row) + 1)
+    }
+    return Grid(lambda: _rows(sheet, marks), None, lambda row, column: (row, column) in merged)
 
 
 def _chosen_sheet(workbook: CalamineWorkbook, names: ResourceNames, wanted: str | None) -> CalamineSheet:
@@ -50,8 +47,9 @@ def _chosen_sheet(workbook: CalamineWorkbook, names: ResourceNames, wanted: str 
             raise Invalid(f"no sheet is named {quoted(wanted)}; there are {', '.join(map(quoted, titles))}")
         return workbook.get_sheet_by_name(matching[0])
     sheets = [workbook.get_sheet_by_name(title) for title in titles]
-    scores = {sheet.name: likeliest_header(_rows(sheet, {}), names)[0] for sheet in sheets}
+    scores = {sheet.name: likeliest_header(_rows(sheet, Marks({}, {})), names)[0] for sheet in sheets}
     tables = [sheet for sheet in sheets if sum(scores[sheet.name]) > 1]
+    tables = tables or [sheet for sheet in sheets if sheet.height > 2 and sheet.width > 1]
     if len(tables) > 1:
         listed = " or ".join(quoted(sheet.name) for sheet in tables)
         raise Invalid(f"several sheets hold a table; set the option `sheet` to {listed}", "ambiguous_sheet")
@@ -60,7 +58,7 @@ def _chosen_sheet(workbook: CalamineWorkbook, names: ResourceNames, wanted: str 
     return max(tables or sheets, key=lambda sheet: scores[sheet.name])
 
 
-def _rows(sheet: CalamineSheet, faults: dict[int, dict[str, str]]) -> Iterator[Row]:
+def _rows(sheet: CalamineSheet, marks: Marks) -> Iterator[Row]:
     if sheet.start is None:
         return
     merged_below: defaultdict[int, list[tuple[int, int]]] = defaultdict(list)
@@ -69,9 +67,13 @@ def _rows(sheet: CalamineSheet, faults: dict[int, dict[str, str]]) -> Iterator[R
     carried: dict[int, tuple[int, str]] = {}
     margin = [""] * sheet.start[1]
     for index, values in enumerate(sheet.iter_rows()):
-        cells = margin + [_text(value) for value in values]
-        if faulty := faults.get(index + 1):
+        cells = margin + [as_cell(value) for value in values]
+        if faulty := marks.faults.get(index + 1):
             cells = [faulty.get(column_letters(column), cell) for column, cell in enumerate(cells)]
+        if currencies := marks.currencies.get(index + 1):
+            for column, cell in enumerate(cells):
+                if isinstance(cell, StoredNumber):
+                    cell.currency = currencies.get(column_letters(column), "")
         if any(map(str.strip, cells)):
             # A cell merged downwards stands in each of its rows.
             for column, (bottom, text) in carried.items():
@@ -81,38 +83,3 @@ def _rows(sheet: CalamineSheet, faults: dict[int, dict[str, str]]) -> Iterator[R
                 if column < len(cells):
                     carried[column] = bottom, cells[column]
             yield index + 1, cells
-
-
-def _text(value: object) -> str:
-    if isinstance(value, bool):
-        return str(value).upper()
-    if isinstance(value, float | int):
-        return StoredNumber(repr(value).removesuffix(".0"))
-    if isinstance(value, date | time):
-        return value.isoformat()
-    return str(value)
-
-
-def _faulty_cells(archive: zipfile.ZipFile, sheet_name: str) -> dict[int, dict[str, str]]:
-    """What to show in place of each cell that has no value, by row number and column letters."""
-    faults: defaultdict[int, dict[str, str]] = defaultdict(dict)
-    kinds = {_ERROR_CELL: "#ERROR", _UNCALCULATED_CELL: "#FORMULA that was never calculated"}
-    with archive.open(_sheet_path(archive, sheet_name)) as xml:
-        overlap = b""
-        while block := xml.read(BLOCK_BYTES):
-            for pattern, shown in kinds.items():
-                for attributes in pattern.findall(overlap + block):
-                    if address := _ADDRESS.search(attributes):
-                        faults[int(address[2])][address[1].decode()] = shown
-            overlap = block[-(2**16) :]  # longer than any formula
-    return faults
-
-
-def _sheet_path(archive: zipfile.ZipFile, sheet_name: str) -> str:
-    sheets = ElementTree.fromstring(archive.read("xl/workbook.xml")).iterfind("{*}sheets/{*}sheet")
-    links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
-    link_of = {
-        sheet.get("name"): link for sheet in sheets for key, link in sheet.items() if key.endswith("}id")
-    }
-    target = {link.get("Id"): link.get("Target", "") for link in links}[link_of[sheet_name]]
-    return posixpath.normpath(posixpath.join("/xl", target)).lstrip("/")

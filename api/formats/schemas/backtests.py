@@ -34,6 +34,8 @@ class BacktestResult(BaseModel):
 
 
 class BacktestReply(BaseModel):
+    verdict: str = Field("", description="What the best mode earns over first come, first served.")
+    best: str | None = Field(None, description="That mode's name among the results.")
     problem: Problem
     seed: int
     samples: int

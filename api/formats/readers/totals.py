@@ -1,0 +1,32 @@
+"""Rows of totals, which would pass for one very large request."""
+
+import math
+import re
+from collections.abc import Callable
+
+from service.core.errors import Invalid, quoted
+
+_WORDS = r"(?:grand |sub-?)?total(?:s|e)?|totaal|sum|(?:zwischen)?summe|gesamt\w*|somme|sous-total"
+TOTAL = re.compile(rf"(?i)(?:{_WORDS}) ?:?")
+_WITH_TOTAL = re.compile(rf"(?i)(?:^|\s)(?:{_WORDS})(?:[\s:]|$)")
+
+
+class Totals:
+    """Watches rows in order. A label such as "March Total" may be a customer, so its value must tell."""
+
+    def __init__(self, note: Callable[[str], None]) -> None:
+        self._note = note
+        self._sum = 0.0
+
+    def check(self, label: str, value: float | None) -> None:
+        if " " in label and _WITH_TOTAL.search(label):
+            if not value or math.isclose(value, self._sum, rel_tol=1e-4):
+                raise totals_row(label)
+            self._note("a label with the word total was read as a request; delete the row if it is a total")
+        self._sum += value or 0.0
+
+
+def totals_row(label: str) -> Invalid:
+    return Invalid(
+        f"{quoted(label)} looks like a row of totals; delete the row, or change that word", "totals_row"
+    )
