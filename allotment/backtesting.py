@@ -1,106 +1,102 @@
 """Backtests from Python and from files, with no server."""
 
 import os
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from io import BytesIO
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from allotment.cli.files import read_samples, read_spec
-from allotment.client.bodies import encode
-from api.formats.parsing import parse, validate
-from api.formats.readers import Reading, ReadOptions
-from api.formats.schemas.specs import SpecBody
+from allotment.inputs import files
+from allotment.inputs.reading import File, Input, Reader
+from allotment.serving_commands import serving_commands
 from service.backtest import Backtest, run_backtest
-from service.backtest.logs import draw_preview, horizon_of_log
+from service.backtest.one_log import Parts, divide
 from service.core.errors import AllotmentError, Invalid
-from service.core.limits import Limits
 from service.core.request import Request
 from service.core.samples import gather_samples
-from service.core.spec import Spec
-
-File = str | os.PathLike[str]
-Requests = File | Iterable[Mapping[str, Any]]
-
-DEFAULT_P = 0.1
 
 
 def backtest(
     spec: File | Mapping[str, Any],
-    samples: Requests,
-    *live: Requests,
+    samples: Input,
+    *live: Input,
     p: float | None = None,
     only: Collection[str] | None = None,
     report: File | None = None,
     progress: Callable[[float], None] = lambda share: None,
-    **read_options: str,
+    **read_options: Any,
 ) -> dict[str, Any]:
     """What each mode and rival would have earned, in the shape of the reply to `POST /backtest`.
 
-    Each input is a path, or the data that the API takes. Each `live` is one period. With none, `samples`
-    is the log, and a random share `p` of it becomes the samples. `only` names the modes and rivals to run.
-    `report` is where to write an HTML page. Bad input raises ValueError.
+    Each input is a path, a pandas or Polars frame, or the data that the API takes. Each `live` is one period.
+    With none, `samples` is the log: what came before `split` trains, or else a random share `p` of it does.
+    `only` names the modes and rivals to run. `report` is where to write an HTML page. The other keywords are
+    the flags for files and raw exports, such as `time="Booked"`. Bad input raises ValueError.
     """
     try:
-        options = validate(ReadOptions, read_options, Limits())
         names = [only] if isinstance(only, str) else only
-        found = backtest_of(_spec(spec), [samples, *live], options, p, names, report, progress)
+        stated = [os.fspath(spec)] if isinstance(spec, str | os.PathLike) else []
+        reader = Reader.of(files.spec_of(spec), read_options)
+        done = backtest_of(reader, [samples, *live], stated, p, names, report, progress)
     except AllotmentError as error:
         raise ValueError(error.detail) from None
     if report is not None:
-        write_report(found, report)
-    return found.summary()
+        done.write_report(report)
+    return done.summary
+
+
+@dataclass(frozen=True)
+class Done:
+    found: Backtest
+    summary: dict[str, Any]
+    commands: list[str]  # that would serve the best mode
+
+    def write_report(self, report: File) -> None:
+        from allotment.report import report_html  # slow to load, and often not wanted
+
+        Path(report).write_bytes(report_html(self.found, self.commands).encode())
 
 
 def backtest_of(
-    spec: Spec,
-    inputs: Sequence[Requests],
-    options: ReadOptions,
+    reader: Reader,
+    inputs: Sequence[Input],
+    stated: Sequence[str],
     p: float | None,
     only: Collection[str] | None,
     report: File | None,
     progress: Callable[[float], None],
-) -> Backtest:
-    """The first input holds the samples, unless it is the only one. `report` is only checked."""
-    if p is not None and len(inputs) > 1:
-        raise Invalid("p: a preview is drawn only from a single log; leave out either p or the samples")
+) -> Done:
+    """The first input holds the samples, unless it is the only one. `report` is only checked.
+
+    `stated` is what gave the spec, as arguments of `allotment create`.
+    """
+    split = reader.split_time
+    if p is not None and (len(inputs) > 1 or split is not None):
+        raise Invalid("p: a preview is drawn only from a single log with no split; leave one of them out")
+    if split is not None and len(inputs) > 1:
+        raise Invalid("split: divides a single log; leave out either it or the other files")
     if report is not None:
         _check_report(Path(report), inputs)
-    warnings: list[str] = []
 
-    def read(number: int) -> Iterator[list[Request]]:
-        source = inputs[number]
-        if isinstance(source, str | os.PathLike):
-            return read_samples(os.fspath(source), spec, options, warnings)
+    def whole(number: int) -> list[Request]:
         field = f"live[{number - 1}]" if number else "samples"
-        return iter(Reading(BytesIO(encode({field: list(source)})), "json", spec, Limits(), options, field))
+        return [request for chunk in reader.requests(inputs[number], field) for request in chunk]
 
     if len(inputs) == 1:
-        log = [request for chunk in read(0) for request in chunk]
-        spec = spec.with_horizon(spec.horizon or (horizon_of_log(log, spec) if log else 1))
-        samples, previewed = draw_preview(log, spec, DEFAULT_P if p is None else p)
-        periods = [previewed]
+        parts = divide(whole(0), reader.spec, split, p)
     else:
-        samples = gather_samples(read(0), spec)
-        periods = [[request for chunk in read(k) for request in chunk] for k in range(1, len(inputs))]
-    found = run_backtest(spec, samples, periods, progress, only)
-    found.warnings[:0] = warnings
-    return found
+        samples = gather_samples(reader.requests(inputs[0]), reader.spec)
+        parts = Parts(reader.spec, reader.spec, samples, list(map(whole, range(1, len(inputs)))), [])
+    found = run_backtest(parts.spec, parts.samples, parts.periods, progress, only)
+    found.warnings[:0] = reader.warnings + parts.notes
+    summary = found.summary()
+    best = summary["best"]
+    return Done(
+        found, summary, serving_commands(best, stated, parts.served, reader, inputs[0]) if best else []
+    )
 
 
-def write_report(found: Backtest, report: File) -> None:
-    from allotment.report import report_html  # slow to load, and often not wanted
-
-    Path(report).write_bytes(report_html(found).encode())
-
-
-def _spec(spec: File | Mapping[str, Any]) -> Spec:
-    if isinstance(spec, str | os.PathLike):
-        return read_spec(os.fspath(spec))
-    return parse(SpecBody, encode(spec), Limits()).to_spec()
-
-
-def _check_report(report: Path, inputs: Sequence[Requests]) -> None:
+def _check_report(report: Path, inputs: Sequence[Input]) -> None:
     """Before the work, not after it."""
     if report.is_dir() or not report.parent.is_dir():
         raise Invalid(f"report: cannot write {report}; name a file in a folder that exists")

@@ -12,8 +12,8 @@ from statistics import mean
 
 from msgspec.structs import replace
 
-from allotment.cli.files import read_samples, read_spec
-from api.formats.readers import ReadOptions
+from allotment.inputs.files import spec_of
+from allotment.inputs.reading import Reader
 from service.backtest import run_backtest
 from service.backtest.modes import spec_for, why_too_slow
 from service.backtest.rivals import RIVALS
@@ -25,9 +25,9 @@ SEEDS_APART = 1000
 
 def column(folder: Path, seeds: int) -> dict[str, str]:
     """One workload's cells, by the row that they stand in."""
-    spec = replace(read_spec(str(folder / "spec.json")), seed=0)
+    spec = replace(spec_of(folder / "spec.json"), seed=0)
     files = [folder / "samples.ndjson", *sorted(folder.glob("live-*"))]
-    past, *live = (read_samples(str(file), spec, ReadOptions(), []) for file in files)
+    past, *live = map(Reader.of(spec, {}).requests, files)
     samples = gather_samples(past, spec)
     periods = [[request for chunk in chunks for request in chunk] for chunks in live]
     found = run_backtest(spec, samples, periods, only=RIVALS[spec.problem])

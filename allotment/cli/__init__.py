@@ -1,29 +1,17 @@
-"""The `allotment` command. Each subcommand is a module here with `register(subparsers)`."""
+"""The `allotment` command. `usage.py` declares each subcommand, and names the function that runs it."""
 
 import argparse
 import io
 import os
 import sys
 from collections.abc import Sequence
+from difflib import get_close_matches
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
-from typing import TypeAlias
 
 from allotment.cli import exits
-
-Subparsers: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
-
-COMMANDS: list[str] = [
-    # One a line, in the order of --help.
-    "serve",
-    "create",
-    "train",
-    "decide",
-    "status",
-    "backtest",
-    "demo",
-]
+from allotment.cli.usage import COMMANDS
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -31,25 +19,18 @@ def main(argv: Sequence[str] | None = None) -> int:
     _prefer_our_own_packages()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name may not fit the terminal's encoding
+    if not argv or argv[0] not in COMMANDS:
+        return _without_a_command(argv)
+    command = COMMANDS[argv[0]]
     parser = argparse.ArgumentParser(
-        prog="allotment",
-        description="Online allocation decisions, trained on a few samples.",
-        epilog=exits.HELP,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
+        f"allotment {argv[0]}", formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    # Loading only the command that was asked for keeps the light ones quick to start.
-    asked = argv[0] if argv and argv[0] in COMMANDS else None
-    for name in [asked] if asked else COMMANDS:
-        import_module(f"allotment.cli.{name}").register(subparsers)
-    # Intermixed, so that a flag may stand between a name and a file.
-    args = (
-        subparsers.choices[asked].parse_intermixed_args(argv[1:])
-        if asked
-        else parser.parse_args(argv or ["-h"])
-    )
+    command.add_arguments(parser)
+    parser.set_defaults(usage_error=parser.error, prog=parser.prog)
+    args = parser.parse_intermixed_args(argv[1:])  # so that a flag may stand between a name and a file
+    module, _, function = command.runner.partition(".")
     try:
-        code: int = args.run(args)
+        code: int = getattr(import_module(f"allotment.cli.{module}"), function)(args)
         sys.stdout.flush()
     except KeyboardInterrupt:
         return exits.INTERRUPTED
@@ -58,8 +39,29 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return exits.PIPE_CLOSED
     except Exception as error:
-        return exits.reported(error)
+        return exits.reported(error, vars(args).get("name"))
     return code
+
+
+def _without_a_command(argv: Sequence[str]) -> int:
+    listed = "".join(f"  {name:13}{command.summary}\n" for name, command in COMMANDS.items())
+    parser = argparse.ArgumentParser(
+        "allotment",
+        description=f"Online allocation decisions, trained on a few samples.\n\ncommands:\n{listed}",
+        epilog=f"Each command has a --help of its own.\n\n{exits.HELP}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="store_true", help="print the version")
+    parser.add_argument("command", metavar="COMMAND", nargs="?", help="one of the above")
+    args = parser.parse_args(argv[:1] or ["--help"])
+    if not args.version:
+        near = get_close_matches(args.command or "", COMMANDS, 1)
+        advice = f"did you mean {near[0]!r}?" if near else f"choose from {', '.join(COMMANDS)}"
+        parser.error(f"there is no command {args.command!r}; {advice}")
+    from importlib.metadata import version
+
+    print(f"allotment {version('allotment')}")
+    return exits.OK
 
 
 def _prefer_our_own_packages() -> None:

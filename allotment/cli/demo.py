@@ -15,7 +15,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 import allotment
-from allotment.cli import Subparsers, exits
+from allotment.cli import exits
 from allotment.cli.output import Cell, as_json, print_table
 from allotment.client import ApiError, Client
 from service.core.errors import Unavailable
@@ -31,17 +31,6 @@ MEANINGS = {
     "paced": "the same prices, steered by today's spend",
     "optimum": "knows the whole day in advance",
 }
-
-
-def register(subparsers: Subparsers) -> None:
-    parser = subparsers.add_parser(
-        "demo",
-        help="watch it work on generated traffic",
-        description="Start a private server, train it on a generated day of ad traffic, decide the next day "
-        "in each mode, and stop it again. Needs no files and leaves none.",
-    )
-    parser.add_argument("--json", action="store_true", help="print JSON, for programs")
-    parser.set_defaults(run=run)
 
 
 def run(args: argparse.Namespace) -> int:

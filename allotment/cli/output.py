@@ -9,7 +9,7 @@ from decimal import Decimal
 import msgspec
 from rich.cells import cell_len
 
-from allotment.cli.exits import printable, with_flags
+from allotment.cli.exits import in_commands, printable
 from allotment.client.replies import Allocator, TrainingReport
 
 Cell = str | float | Decimal | None
@@ -41,6 +41,8 @@ def counted(count: int, noun: str) -> str:
 def spec_line(allocator: Allocator) -> str:
     mode = f"{allocator.mode} mode{', learning' if allocator.learn else ''}"
     horizon = f"horizon {allocator.horizon:,}" if allocator.horizon else "no horizon yet"
+    if allocator.season_days:
+        horizon = f"a season of {counted(allocator.season_days, 'day')}"
     resources = counted(len(allocator.resources), "resource")
     return f"{allocator.name}: {allocator.problem}, {mode}, {horizon}, {resources}"
 
@@ -58,16 +60,24 @@ def aligned(cells: Iterable[str], widths: Iterable[int], is_text: Iterable[bool]
     return "  ".join(padded).rstrip()
 
 
-def print_table(titles: Sequence[str], rows: Sequence[Sequence[Cell]], text_columns: int = 1) -> None:
+def print_table(
+    titles: Sequence[str], rows: Sequence[Sequence[Cell]], text_columns: int = 1, ends_with_text: bool = False
+) -> None:
     """The first columns hold text and the rest numbers. A column with nothing in it is left out."""
     kept = [column for column in range(len(titles)) if any(row[column] is not None for row in rows)]
     lines = [[shown(row[column]) for column in kept] for row in (titles, *rows)]
     widths = [min(max(map(cell_len, column)), _WIDEST_CELL) for column in zip(*lines, strict=True)]
     for line in lines:
-        print(aligned(line, widths, (column < text_columns for column in kept)))
+        print(
+            aligned(
+                line,
+                widths,
+                (column < text_columns or (ends_with_text and column == kept[-1]) for column in kept),
+            )
+        )
 
 
-def print_warnings(warnings: Iterable[str]) -> None:
+def print_warnings(warnings: Iterable[str], name: str | None = None) -> None:
     sys.stdout.flush()
     for warning in warnings:
-        print(f"warning: {printable(with_flags(warning))}", file=sys.stderr)
+        print(f"warning: {printable(in_commands(warning, name))}", file=sys.stderr)

@@ -2,28 +2,12 @@
 
 import argparse
 
-from allotment.cli import Subparsers, exits, output, remote
+from allotment.cli import exits, output, remote
 from allotment.client import Client
 from allotment.client.replies import Allocator, Drift, Learning, ResourceStatus
 
 SHOWN_RESOURCES, SHOWN_REFITS = 25, 5
-_PAGE_ALLOCATORS = 1000
-_EXAMPLES = """\
-  allotment status
-  allotment status hotel --all | grep 2030-07
-"""
-
-
-def register(subparsers: Subparsers) -> None:
-    description = "Show one allocator's policy, ledger and spend against plan, or list all allocators."
-    parser = remote.add_command(
-        subparsers, "status", "show an allocator, or list them", description, _EXAMPLES
-    )
-    parser.add_argument("name", metavar="NAME", nargs="?", help="the allocator's name; default: list them")
-    parser.add_argument(
-        "--all", action="store_true", help=f"show every resource and refit, not the {SHOWN_RESOURCES} fullest"
-    )
-    parser.set_defaults(run=run)
+_PAGE_ALLOCATORS = _PAGE_MEMBERS = 1000
 
 
 def run(args: argparse.Namespace) -> int:
@@ -35,11 +19,13 @@ def run(args: argparse.Namespace) -> int:
         else:
             allocator, spend = client.status(args.name), client.resources(args.name)
             _print_summary(allocator, spend.progress)
-            _print_resources(spend.resources, args.all)
+            _print_resources(
+                spend.resources + _members(client, allocator, spend.resources, args.all), args.all
+            )
             if allocator.learn:
                 _print_learning(client.learning(args.name), args.all)
             output.print_warnings(
-                allocator.warnings + (allocator.policy.warnings if allocator.policy else [])
+                allocator.warnings + (allocator.policy.warnings if allocator.policy else []), args.name
             )
     return exits.OK
 
@@ -70,6 +56,20 @@ def _list(client: Client, as_json: bool) -> None:
         output.print_table(
             titles, [[getattr(one, field) for field in fields] for one in found], text_columns=4
         )
+
+
+def _members(
+    client: Client, allocator: Allocator, declared: list[ResourceStatus], every: bool
+) -> list[ResourceStatus]:
+    """Those in use: all of them, or each family's first page."""
+    found: list[ResourceStatus] = []
+    for family in (one.name for one in declared if one.members):
+        after: str | None = ""
+        while after is not None:
+            page = client.members(allocator.name, family, after=after, limit=_PAGE_MEMBERS)
+            found += [one for one in page.resources if one.name not in allocator.resources]
+            after = page.next if every else None
+    return sorted(found, key=lambda one: one.name)
 
 
 def _print_summary(allocator: Allocator, progress: float) -> None:
@@ -106,7 +106,9 @@ def _print_resources(resources: list[ResourceStatus], every: bool) -> None:
         lines = [_cells(resource, is_settled) for resource in rows]
         output.print_table(list(lines[0]), [list(line.values()) for line in lines])
     if len(rows) < len(resources):
-        print(f"These are the {len(rows)} fullest of {len(resources):,} resources; --all shows the rest.")
+        print(
+            f"These are the {len(rows)} fullest of {len(resources):,} that were read; --all shows the rest."
+        )
 
 
 def _print_learning(learning: Learning, every: bool) -> None:

@@ -5,6 +5,7 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryFile
 from typing import BinaryIO
@@ -13,47 +14,40 @@ import msgspec
 from rich.console import Console
 from rich.progress import Progress, TimeElapsedColumn
 
-from allotment.cli import Subparsers, exits, files, output, remote
+from allotment.cli import exits, flags, output, remote
 from allotment.client import ApiError, Client
 from allotment.client.bodies import Format
 from allotment.client.replies import Training, TrainingReport
+from allotment.converting import spec_for_reading
+from allotment.inputs import files
+from allotment.inputs.frames import is_parquet
+from allotment.inputs.reading import Reader, Stored
+from allotment.inputs.recipe import KEYWORDS, Recipe
 from api.formats.readers import ReadOptions, format_of_file
 from api.formats.readers.detection import has_samples_key
 from service.core.errors import Invalid
 
 _FIRST_POLL_SECONDS, _LONGEST_POLL_SECONDS = 0.05, 0.5
-_EXAMPLES = """\
-  allotment train hotel bookings.csv
-  allotment train hotel bookings.xlsx --sheet March --ignore guest,notes
-  allotment train hotel                    # again, on the stored samples
-"""
-
-
-def register(subparsers: Subparsers) -> None:
-    description = "Train an allocator, and wait until the new policy serves. Spend is kept."
-    parser = remote.add_command(subparsers, "train", "train an allocator on samples", description, _EXAMPLES)
-    parser.add_argument("name", metavar="NAME", help="the allocator's name")
-    parser.add_argument(
-        "samples",
-        metavar="SAMPLES",
-        nargs="?",
-        help="CSV, TSV, xlsx, JSON or NDJSON, or - for standard input",
-    )
-    files.add_read_flags(parser)
-    parser.set_defaults(run=run)
 
 
 def run(args: argparse.Namespace) -> int:
-    options, warnings = files.read_options(args), list[str]()
+    remote.check_name(args, args.samples)
+    warnings: list[str] = []
+    keywords = flags.reading_keywords(args)
+    if args.samples is None and any(keywords[keyword] is not None for keyword in KEYWORDS):
+        args.usage_error("name the file of SAMPLES that these flags describe")
+    if args.samples and files.is_spec(args.samples):
+        raise Invalid(f"{args.samples} is a spec, not samples; give it to `allotment create {args.name}`")
     columns = (*Progress.get_default_columns()[:3], TimeElapsedColumn())
     bar = Progress(*columns, console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty())
     with remote.connect(args) as client, bar:
         if args.samples is None:
             report = _finished(client, args.name, client.start_training(args.name), bar)
         else:
+            reader = Reader.of(spec_for_reading(client.status(args.name)), keywords)
             with files.on_disk(args.samples) as stored:
-                job = _start(client, args.name, stored, options, warnings, bar)
-                report = _finished(client, args.name, job, bar)
+                report = _finished(client, args.name, _start(client, args.name, stored, reader, bar), bar)
+            warnings = reader.warnings
     report.warnings[:0] = warnings
     if args.json:
         print(output.as_json(report))
@@ -62,14 +56,12 @@ def run(args: argparse.Namespace) -> int:
         print(
             f"Simulated value {output.shown(report.simulated_value)}. Training took {report.seconds:.2f} s."
         )
-        output.print_warnings(report.warnings)
+        output.print_warnings(report.warnings, args.name)
     return exits.OK
 
 
-def _start(
-    client: Client, name: str, stored: Path, options: ReadOptions, warnings: list[str], bar: Progress
-) -> Training:
-    with _as_the_service_takes_it(client, name, stored, options, warnings, bar) as (file, format, stated):
+def _start(client: Client, name: str, stored: Path, reader: Reader, bar: Progress) -> Training:
+    with _as_the_service_takes_it(stored, reader, bar) as (file, format, stated):
         size_bytes = file.seek(0, 2)
         file.seek(0)
         upload = bar.wrap_file(file, size_bytes, description="Uploading")
@@ -78,24 +70,27 @@ def _start(
 
 @contextmanager
 def _as_the_service_takes_it(
-    client: Client, name: str, stored: Path, options: ReadOptions, warnings: list[str], bar: Progress
+    stored: Path, reader: Reader, bar: Progress
 ) -> Iterator[tuple[BinaryIO, Format, ReadOptions]]:
-    """The file itself if possible. A workbook, or JSON in another envelope, is turned into NDJSON."""
-    format = format_of_file(stored)
-    if format == "xlsx" or (format == "json" and not has_samples_key(stored)):
-        spec, task = remote.spec_for_reading(client, name), bar.add_task("Reading", total=None)
-        with files.reading_of(stored, spec, options) as reading, TemporaryFile() as lines:
-            lines.writelines(map(msgspec.json.Encoder().encode_lines, reading))
-            warnings.extend(reading.warnings)
+    """The file itself if possible. Any other is turned into NDJSON."""
+    format = "xlsx" if is_parquet(stored) else format_of_file(stored)
+    if format == "xlsx" or reader.recipe != Recipe() or (format == "json" and not has_samples_key(stored)):
+        task = bar.add_task("Reading", total=None)
+        with TemporaryFile() as lines:
+            lines.writelines(
+                map(msgspec.json.Encoder().encode_lines, reader.requests(Stored(stored), side="before"))
+            )
+            if not lines.tell():
+                raise Invalid("there are no samples" + " before --split" * (reader.recipe.split is not None))
             bar.remove_task(task)
             yield lines, "ndjson", ReadOptions()
         return
     if format == "csv":
         # The service only warns of a mistyped column, and by then the policy is serving.
-        with files.reading_of(stored, remote.spec_for_reading(client, name), options):
+        with replace(reader, warnings=[]).opened(Stored(stored)):
             pass
     with stored.open("rb") as file:
-        yield file, format, options
+        yield file, format, reader.options
 
 
 def _finished(client: Client, name: str, job: Training, bar: Progress) -> TrainingReport:

@@ -107,7 +107,7 @@ class Client(_Base[httpx.Client]):
         while isinstance(step := call.conclude(self._attempt(call), attempt, self._retries), Wait):
             time.sleep(step.seconds)
             attempt += 1
-        return step
+        return self._send(step) if isinstance(step, Call) else step
 
     def _attempt(self, call: Call[Any]) -> Answer:
         try:
@@ -154,7 +154,7 @@ class AsyncClient(_Base[httpx.AsyncClient]):
         while isinstance(step := call.conclude(await self._attempt(call), attempt, self._retries), Wait):
             await asyncio.sleep(step.seconds)
             attempt += 1
-        return step
+        return await self._send(step) if isinstance(step, Call) else step
 
     async def _attempt(self, call: Call[Any]) -> Answer:
         content = _one_by_one(call.body) if isinstance(call.body, Upload) else call.body

@@ -7,18 +7,40 @@ from collections.abc import Iterable, Iterator, Mapping
 from decimal import Decimal
 from itertools import islice
 from pathlib import Path
-from typing import Any, BinaryIO, Literal, cast
+from typing import Any, BinaryIO, Literal, Protocol, TypeGuard, cast
 
 import msgspec
 
+from allotment.inputs.recipe import KEYWORDS
+
 Fields = Mapping[str, Any]
 Format = Literal["json", "ndjson", "csv"]
-Samples = str | os.PathLike[str] | BinaryIO | Iterable[Fields]
+
+
+class Frame(Protocol):
+    """Of pandas or Polars."""
+
+    @property
+    def columns(self) -> Any: ...
+
+
+Samples = str | os.PathLike[str] | BinaryIO | Iterable[Fields] | Frame
 
 MEDIA_TYPES = {"json": "application/json", "ndjson": "application/x-ndjson", "csv": "text/csv"}
 _FORMATS = {".json": "json", ".ndjson": "ndjson", ".jsonl": "ndjson", ".csv": "csv", ".tsv": "csv"}
+_READ_HERE = (".xlsx", ".parquet", ".zip")
 _BLOCK_BYTES = 2**18
 _BLOCK_SAMPLES = 500
+
+
+def is_frame(given: object) -> TypeGuard[Frame]:
+    return hasattr(given, "columns") and (hasattr(given, "iter_rows") or hasattr(given, "itertuples"))
+
+
+def needs_converting(samples: Samples | None, keywords: Iterable[str]) -> bool:
+    """Whether it must be read here, because the service takes no such input."""
+    is_local = isinstance(samples, str | os.PathLike) and Path(samples).suffix.lower() in _READ_HERE
+    return samples is not None and (is_local or is_frame(samples) or not KEYWORDS.isdisjoint(keywords))
 
 
 def _plain(value: Any) -> Any:
@@ -103,7 +125,7 @@ class Upload:
                 file.seek(self._start)
             yield from iter(lambda: file.read(_BLOCK_BYTES), b"")
         else:
-            samples = iter(self._samples)
+            samples = iter(cast(Iterable[Fields], self._samples))
             while block := b"".join(encode(sample) + b"\n" for sample in islice(samples, _BLOCK_SAMPLES)):
                 yield block
 

@@ -29,7 +29,7 @@ class Wait:
 class Call(Generic[Reply]):
     method: str
     path: str
-    read: Callable[[bytes], Reply]
+    read: Callable[[bytes], "Reply | Call[Reply]"]  # or the call that must follow this one
     body: bytes | Upload | None = None
     query: Mapping[str, Any] = field(default_factory=dict)
     headers: Mapping[str, str] = field(default_factory=dict)
@@ -37,8 +37,8 @@ class Call(Generic[Reply]):
     repeatable: bool = True  # running it twice has the effect of running it once
     slow: bool = False  # its answer takes as long as the work does
 
-    def conclude(self, answer: Answer, attempt: int, retries: int) -> Reply | Wait:
-        """The reply, or how long to wait before another attempt. Raises ApiError."""
+    def conclude(self, answer: Answer, attempt: int, retries: int) -> "Reply | Call[Reply] | Wait":
+        """The reply, the next call, or how long to wait before another attempt. Raises ApiError."""
         may_retry = attempt < retries and (not isinstance(self.body, Upload) or self.body.rewinds)
         if isinstance(answer, httpx.RequestError):
             if may_retry and (self.repeatable or isinstance(answer, _NEVER_SENT)):

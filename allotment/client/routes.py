@@ -1,15 +1,27 @@
 """Each route, written once as the call that it makes. `Client` and `AsyncClient` only send those calls."""
 
+import warnings
 from collections.abc import Callable, Coroutine, Iterable, Mapping
+from dataclasses import replace
 from decimal import Decimal
 from functools import partial, wraps
-from typing import TYPE_CHECKING, Any, Concatenate, Generic, ParamSpec, TypeVar, overload
+from typing import TYPE_CHECKING, Any, Concatenate, Generic, Literal, ParamSpec, TypeVar, cast, overload
 from urllib.parse import quote
 
 import msgspec
 
 from allotment.client import replies
-from allotment.client.bodies import MEDIA_TYPES, Fields, Format, Samples, Upload, encode, identified, new_id
+from allotment.client.bodies import (
+    MEDIA_TYPES,
+    Fields,
+    Format,
+    Samples,
+    Upload,
+    encode,
+    identified,
+    needs_converting,
+    new_id,
+)
 from allotment.client.calls import Call
 from allotment.client.replies import ApiError, Decision
 
@@ -96,19 +108,20 @@ class Routes:
 
     @route
     def train(
-        self, /, name: str, samples: Samples | None = None, *, format: Format | None = None, **options: str
+        self, /, name: str, samples: Samples | None = None, *, format: Format | None = None, **options: Any
     ) -> Call[replies.TrainingReport]:
-        """Train on a file or an iterable, or again on the stored samples. Returns once the policy serves."""
-        return _upload(_path(name, "train"), replies.TrainingReport, samples, format, options)
+        """Train on a file, a frame or an iterable, or again on the stored samples. Returns once it serves.
+
+        The options are those for reading files and raw exports, as `allotment.backtest` takes them.
+        """
+        return _upload(name, "train", replies.TrainingReport, samples, format, options)
 
     @route
     def start_training(
-        self, /, name: str, samples: Samples | None = None, *, format: Format | None = None, **options: str
+        self, /, name: str, samples: Samples | None = None, *, format: Format | None = None, **options: Any
     ) -> Call[replies.Training]:
         """As `train`, but returns after the upload. Follow it with `training`."""
-        return _upload(
-            _path(name, "train"), replies.Training, samples, format, options, prefer="respond-async"
-        )
+        return _upload(name, "train", replies.Training, samples, format, options, prefer="respond-async")
 
     @route
     def training(self, name: str, id: str) -> Call[replies.Training]:
@@ -132,10 +145,10 @@ class Routes:
 
     @route
     def backtest(
-        self, /, name: str, requests: Samples, *, format: Format | None = None, **options: str
+        self, /, name: str, requests: Samples, *, format: Format | None = None, **options: Any
     ) -> Call[dict[str, Any]]:
         """What each mode and rival would earn on these requests, as `allotment.backtest` reports it."""
-        return _upload(_path(name, "backtest"), dict[str, Any], requests, format, options)
+        return _upload(name, "backtest", dict[str, Any], requests, format, options)
 
     @route
     def decide(
@@ -301,13 +314,34 @@ def _post(path: str, kind: type[Reply], **fields: Any) -> Call[Reply]:
 
 
 def _upload(
-    path: str,
+    name: str,
+    route: str,
     kind: type[Reply],
     samples: Samples | None,
     format: Format | None,
     query: Fields,
     **headers: str,
 ) -> Call[Reply]:
+    def after_converting(status: bytes) -> Call[Reply]:
+        from allotment.converting import converted_for  # only this needs the service's readers
+
+        side: Literal["before", "after"] = "before" if route == "train" else "after"
+        requests = converted_for(_as(replies.Allocator)(status), cast(Any, samples), query, side)
+        call = _upload(name, route, kind, requests, None, {}, **headers)
+        return replace(call, read=lambda reply: _with_warnings(_as(kind)(reply), requests.warnings))
+
+    if needs_converting(samples, query):
+        return Call("GET", _path(name), after_converting)
     body = None if samples is None else Upload(samples, format)
     headers |= {"content-type": body.media_type} if body else {}
-    return Call("POST", path, _as(kind), body, query, headers, repeatable=False, slow=True)
+    return Call("POST", _path(name, route), _as(kind), body, query, headers, repeatable=False, slow=True)
+
+
+def _with_warnings(reply: Reply, more: list[str]) -> Reply:
+    if isinstance(reply, dict):
+        reply["warnings"][:0] = more
+    elif isinstance(reply, replies.TrainingReport):
+        reply.warnings[:0] = more
+    elif more:  # a job that has just begun has no place for them
+        warnings.warn("; ".join(more), stacklevel=1)
+    return reply

@@ -1,35 +1,26 @@
-"""Reading the files that a command names. `-` is standard input."""
+"""Opening the files that a user names. `-` is standard input."""
 
-import argparse
+import os
+import re
 import shutil
 import sys
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from io import BufferedReader
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any, cast, get_args
+from typing import Any, cast
 
-from api.formats.parsing import parse_json, validate
-from api.formats.readers import Reading, ReadOptions, format_of_file
+from allotment.client.bodies import encode
+from api.formats.parsing import parse, parse_json, validate
+from api.formats.readers import format_of_file
 from api.formats.readers.source import Source
 from api.formats.schemas.specs import SpecBody
 from service.core.errors import AllotmentError
 from service.core.limits import Limits
-from service.core.request import Request
 from service.core.spec import Spec
 
-
-def add_read_flags(parser: argparse.ArgumentParser, leave_out: Collection[str] = ()) -> None:
-    group = parser.add_argument_group("reading files", "Needed only where a file is ambiguous.")
-    for name, field in ReadOptions.model_fields.items():
-        if name not in leave_out:
-            choices = get_args(get_args(field.annotation)[0]) or None
-            group.add_argument(f"--{name.replace('_', '-')}", choices=choices, help=field.description)
-
-
-def read_options(args: argparse.Namespace) -> ReadOptions:
-    return validate(ReadOptions, {name: vars(args).get(name) for name in ReadOptions.model_fields}, Limits())
+_STARTS_AN_OBJECT = re.compile(rb"[\xef\xbb\xbf\xff\xfe\s]*\{")
 
 
 def opened(path: str) -> AbstractContextManager[BufferedReader]:
@@ -55,32 +46,8 @@ def on_disk(path: str, already_open: BufferedReader | None = None) -> Iterator[P
         raise error.at(label(path)) from None
 
 
-@contextmanager
-def reading_of(
-    stored: Path, spec: Spec, options: ReadOptions, progress: Callable[[float], object] = lambda share: None
-) -> Iterator[Reading]:
-    """Someone is there to answer, so a column that looks like a typo is refused."""
-    with stored.open("rb") as file:
-        reading = Reading(file, format_of_file(stored), spec, Limits(), options, None, progress)
-        reading.check_header()
-        yield reading
-
-
 def label(path: str) -> str:
     return "standard input" if path == "-" else path
-
-
-def read_samples(
-    path: str,
-    spec: Spec,
-    options: ReadOptions,
-    warnings: list[str],
-    progress: Callable[[float], object] = lambda share: None,
-) -> Iterator[list[Request]]:
-    """Chunks of checked samples, from a file in any format. Its warnings are added to `warnings`."""
-    with on_disk(path) as stored, reading_of(stored, spec, options, progress) as reading:
-        yield from reading
-    warnings.extend(f"{label(path)}: {warning}" for warning in reading.warnings)
 
 
 def read_json(path: str) -> Any:
@@ -89,8 +56,23 @@ def read_json(path: str) -> Any:
         return parse_json(b"".join(Source(file, Limits(training_bytes=Limits.body_bytes)).blocks()))
 
 
-def read_spec(path: str) -> Spec:
-    stated = read_json(path)
+def is_spec(path: str) -> bool:
+    """Whether a file looks like one. A pipe cannot be looked at."""
+    if not Path(path).is_file():
+        return False
+    with Path(path).open("rb") as file:
+        start = file.read(Limits.body_bytes).replace(b"\0", b"")
+    return bool(_STARTS_AN_OBJECT.match(start)) and b'"resources"' in start and b'"options"' not in start
+
+
+def is_table(path: str) -> bool:
+    return Path(path).is_file() and format_of_file(path) in ("csv", "xlsx")
+
+
+def spec_of(given: str | os.PathLike[str] | Mapping[str, Any]) -> Spec:
+    if not isinstance(given, str | os.PathLike):
+        return parse(SpecBody, encode(given), Limits()).to_spec()
+    stated = read_json(path := os.fspath(given))
     try:
         return validate(SpecBody, stated, Limits()).to_spec()
     except AllotmentError as error:

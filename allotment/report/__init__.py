@@ -2,18 +2,26 @@
 
 import json
 from base64 import b64encode
+from collections.abc import Sequence
 from hashlib import sha256
 from importlib.resources import files
 from string import Template
 
+from allotment.cli.exits import in_commands
 from allotment.report.curves import curves
 from api.page import STYLE_OF_PLOTLY, asset
 from service.backtest import Backtest
+from service.backtest.verdict import COLUMN_MEANINGS, meaning
 
 
-def report_html(found: Backtest) -> str:
+def report_html(found: Backtest, commands: Sequence[str] = ()) -> str:
     summary = found.summary()
-    for result in summary["results"].values():
+    summary.update(
+        commands=commands, columns=COLUMN_MEANINGS, warnings=list(map(in_commands, found.warnings))
+    )
+    for name, result in summary["results"].items():
+        result["meaning"] = meaning(name, found.spec.problem)
+        result["warnings"] = list(map(in_commands, result["warnings"]))
         # Lists, because JavaScript reorders an object's keys when they look like numbers.
         result["resources"] = [list(fields.values()) for fields in result["resources"].values()]
     data = json.dumps(summary | curves(found), separators=(",", ":"), allow_nan=False)

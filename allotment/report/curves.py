@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from service.backtest import Backtest
-from service.backtest.modes import own_entry
 from service.backtest.results import Result
 from service.backtest.run import OURS
 from service.core.arrays import Floats
@@ -20,6 +19,8 @@ def curves(found: Backtest) -> dict[str, Any]:
     spec = found.spec
     progress = np.linspace(0, max(1.0, *(log.progress.max() for log in found.logs)), STEPS + 1)
     limit = np.where(np.isfinite(spec.upper) & (spec.upper > 0), spec.upper, spec.lower)
+    # One that resets by itself, or is a family, has its limit many times over.
+    limit = limit * np.where(np.isin(np.arange(len(limit)), list(spec.named)), _spans_in_a_period(found), 1)
     # Units differ, so shares of a limit are compared. Only machines share one unit.
     shares = spec.problem != "load_balancing" and bool(limit.any())
     weight = np.divide(1, limit, out=np.zeros(len(limit)), where=limit > 0) if shares else np.ones(len(limit))
@@ -39,15 +40,27 @@ def curves(found: Backtest) -> dict[str, Any]:
         by_result[name] = {"objective": _short(objective), "spend": spend(use), "plan": plan}
     return {
         "modes": [name for name in found.results if name in OURS],
-        "mode": own_entry(spec),
         "limits": [
-            {"name": name, "max": _float(limits.max), "min": _float(limits.min)}
-            for name, limits in spec.resources.items()
+            {
+                "name": name,
+                "max": _float(limits.max),
+                "min": _float(limits.min),
+                "is_many": index in spec.named,
+            }
+            for index, (name, limits) in enumerate(spec.resources.items())
         ],
         "shares": shares,
         "progress": _short(progress),
         "curves": by_result,
     }
+
+
+def _spans_in_a_period(found: Backtest) -> Floats:
+    """By resource: how many budgets its spans and members came to."""
+    counts = np.zeros(len(found.spec.names))
+    for result in list(found.results.values())[:1]:
+        counts = np.bincount(result.budgets.resource + 1, minlength=len(counts) + 1)[1:] / len(found.logs)
+    return counts
 
 
 def _running_totals(result: Result, progress: Floats) -> tuple[Floats, Floats]:

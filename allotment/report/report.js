@@ -3,7 +3,7 @@
 const data = JSON.parse(byId("data").textContent);
 const names = Object.keys(data.results);
 const modes = data.modes;
-const ownMode = modes.includes(data.mode) ? data.mode : modes.at(-1);
+const ownMode = data.best;
 const balancing = data.problem === "load_balancing";
 const objective = balancing ? "Makespan" : "Value";
 const meanNote = data.periods > 1 ? `, mean of ${data.periods} periods` : "";
@@ -29,6 +29,9 @@ function resourcesOf(name) {
 }
 
 function showHead() {
+  byId("verdict").textContent = data.verdict;
+  byId("commands").textContent = data.commands.join("\n");
+  byId("serving").hidden = !data.commands.length;
   const periods = `${data.periods} period${data.periods > 1 ? "s" : ""}`;
   byId("facts").append(...chips([data.problem, periods, `seed ${data.seed}`]));
   byId("tiles").append(
@@ -51,23 +54,26 @@ function showResults() {
     ratio == null ? "–" : [balancing ? `${ratio.toFixed(3)}×` : percent(ratio), meter(balancing ? 1 / ratio : ratio, tint(name))];
   const title = (result, name) => [
     element(modes.includes(name) ? "strong" : "span", {}, name),
-    quiet(result.tuned_step == null ? "" : " tuned in hindsight"),
+    element("div", {}, quiet(result.meaning + (result.tuned_step == null ? "" : ", tuned in hindsight"))),
   ];
+  const whenOut = (_, name) =>
+    number(ranOut(name).length / data.periods) + (ranOut(name).length ? `, at ${percent(mean(ranOut(name)), 0)}` : "");
   const columns = [
     ["", title],
     [objective, (result) => number(result.objective)],
-    ["Of the optimum", ratio],
-    has("max") && ["Budget unused", (result) => percent(result.unused_share)],
-    has("min") && ["Min undelivered", (result) => percent(result.undelivered_share)],
-    any(overspent) && ["Resources over max", (_, name) => number(overspent(name))],
+    ["Of optimum", ratio],
+    has("max") && ["Unused", (result) => percent(result.unused_share)],
+    has("min") && ["Undelivered", (result) => percent(result.undelivered_share)],
+    any(overspent) && ["Over max", (_, name) => number(overspent(name))],
     any((name) => data.results[name].unserved) && ["Unserved", (result) => number(result.unserved)],
-    has("max") && ["Resources run out", (_, name) => number(ranOut(name).length / data.periods)],
-    has("max") && ["On average at", (_, name) => percent(mean(ranOut(name)), 0)],
+    any((name) => ranOut(name).length) && ["Ran out", whenOut],
   ].filter(Boolean);
   byId("heads").append(...columns.map(([head]) => element("th", {}, head)));
+  const explained = columns.slice(1).map(([head]) => `${head}: ${data.columns[head.toLowerCase()]}.`);
+  byId("columns").textContent = explained.join(" ");
   byId("results").append(...names.map((name) => row(columns.map(([, cell]) => cell(data.results[name], name)))));
   byId("results-note").textContent =
-    `Modes of the service are in bold. ${balancing ? "Lower" : "Higher"} is better.` +
+    `The service's modes are in bold, and the rest are other methods. ${balancing ? "Lower" : "Higher"} is better.` +
     (has("min") ? " Leaving a min undelivered can earn more than the optimum, which delivers them all." : "");
   const remarks = [
     ...Object.entries(data.skipped).map(([name, why]) => `${name} was skipped: ${why}`),
@@ -78,13 +84,17 @@ function showResults() {
 
 function plotOverTime(target, curveOf, references, tickformat) {
   const line = (name, y, style) => ({ name, x: data.progress, y, mode: "lines", line: style });
+  const visible = (name) => !ownMode || [ownMode, "greedy"].includes(name) || "legendonly";
   const traces = [
-    ...names.map((name) => line(name, curveOf(name), { color: tint(name), width: modes.includes(name) ? 3 : 1.3 })),
+    ...names.map((name) => ({
+      ...line(name, curveOf(name), { color: tint(name), width: modes.includes(name) ? 3 : 1.3 }),
+      visible: visible(name),
+    })),
     ...references.map(([name, y, dash]) => line(name, y, { color: colour("ink"), width: 1.3, dash })),
   ];
   const xaxis = { title: { text: "progress through the period" }, tickformat: ".0%" };
   xaxis.range = [0, data.progress.at(-1) * 1.005];
-  plot(target, traces, { height: 340, hovermode: "x unified", xaxis, yaxis: { tickformat } });
+  plot(target, traces, { height: window.innerWidth < 600 ? 460 : 340, hovermode: "x unified", xaxis, yaxis: { tickformat } });
 }
 
 const level = (name, height) => (height ? [[name, data.progress.map(() => height), "dot"]] : []);
@@ -93,9 +103,8 @@ function showSpend() {
   const index = byId("resource").value;
   const pick = (spend) => (index === "" ? spend.mean : spend.by_resource[index]);
   const references = [
-    ...(data.curves[ownMode]?.plan ? [[`plan of ${ownMode}`, pick(data.curves[ownMode].plan), "dash"]] : []),
-    ...level("max", data.limits[index]?.max),
-    ...level("min", data.limits[index]?.min),
+    ...(data.curves[ownMode]?.plan && pick(data.curves[ownMode].plan).some(Boolean) ? [[`plan of ${ownMode}`, pick(data.curves[ownMode].plan), "dash"]] : []),
+    ...(data.limits[index]?.is_many ? [] : ["max", "min"].flatMap((limit) => level(limit, data.limits[index]?.[limit]))),
   ];
   const tickformat = index === "" && data.shares ? ".2~%" : "";
   plotOverTime(byId("spend"), (name) => pick(data.curves[name].spend), references, tickformat);

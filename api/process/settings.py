@@ -7,10 +7,8 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, field_validator
 
-from api.formats.parsing import described
 from service.core.errors import Invalid
 from service.core.limits import Limits
-from storage.clients import RedisAddress
 
 PREFIX = "ALLOTMENT_"
 # Not offered as flags, since any user of the machine can read a command line.
@@ -83,6 +81,8 @@ class Settings(BaseModel):
     @field_validator("redis_url")
     @classmethod
     def _is_readable(cls, url: str | None) -> str | None:
+        from storage.clients import RedisAddress  # not for `serve --help`, which lists these fields
+
         if url:
             RedisAddress(url)
         return url
@@ -112,6 +112,8 @@ def settings_from(environment: Mapping[str, str]) -> Settings:
     try:
         return Settings.model_validate(stated)
     except ValidationError as error:
+        from api.formats.parsing import described  # as above
+
         first = error.errors(include_url=False, include_input=False)[0]
         name = str(first["loc"][0])
         first["loc"] = (f"--{name.replace('_', '-')} or {variable_of(name)}",)

@@ -7,7 +7,6 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from msgspec.structs import replace as replace_fields
 
 from service.backtest.ledger import Ledger
 from service.core import calendar
@@ -15,7 +14,7 @@ from service.core.accounts import Accounts
 from service.core.arrays import Floats, Ints, starts_of, take_rows
 from service.core.batch import NO_OPTION, Batch
 from service.core.errors import Invalid, quoted
-from service.core.placing import place_samples, window_place, with_progress_by_time
+from service.core.placing import window_place, with_progress_by_time
 from service.core.request import Option, Request
 from service.core.samples import Finals, Samples, gather_samples
 from service.core.spec import Spec
@@ -84,7 +83,7 @@ def logs_of(spec: Spec, inputs: Sequence[Sequence[Request]], period_seconds: flo
         try:
             if not given:
                 raise Invalid("requests: there are none; give at least one")
-            requests = _without_retries(given)
+            requests = without_retries(given)
         except Invalid as error:
             raise (error.at(f"period {number}") if len(inputs) > 1 else error) from None
         time = np.fmax.accumulate(np.array([request.time for request in requests], np.float64))
@@ -127,25 +126,6 @@ def budgets_of(spec: Spec, logs: Sequence[Log]) -> Budgets:
     return Budgets(resource, np.split(budget, np.cumsum([len(each) for each in keys])[:-1]))
 
 
-def draw_preview(requests: Sequence[Request], spec: Spec, p: float) -> tuple[Samples, Sequence[Request]]:
-    """The paper's p-Preview: a random share of the log as samples, and the log with a `t` to pair them by."""
-    if not 0 < p <= 1:
-        raise Invalid(f"p: must be above 0 and at most 1, not {p}")
-    if not requests:
-        raise Invalid("the log holds no requests; give at least one", "no_samples")
-    log = _without_retries(requests)
-    if all(request.t is None and request.time is None for request in log):
-        log = [replace_fields(request, t=t) for t, request in enumerate(log)]
-    # Its own stream, so that the draw tells nothing of the training's shuffle.
-    shown = np.random.default_rng([spec.seed, 1]).permutation(len(log))[: max(round(p * len(log)), 1)]
-    return gather_samples([[log[index] for index in np.sort(shown).tolist()]], spec), log
-
-
-def horizon_of_log(requests: Sequence[Request], spec: Spec) -> int:
-    samples = gather_samples([requests], spec)
-    return place_samples(spec, samples.batch, samples.time).horizon
-
-
 def _log(
     requests: Sequence[Request],
     time: Floats,
@@ -182,7 +162,7 @@ def _with_expiries(final: Finals, batch: Batch, requests: Sequence[Request]) -> 
     )
 
 
-def _without_retries(requests: Sequence[Request]) -> list[Request]:
+def without_retries(requests: Sequence[Request]) -> list[Request]:
     """The service charges a repeated id once, and refuses it with another body."""
     first_of_id: dict[str | None, int] = {}
     kept = []
@@ -194,3 +174,11 @@ def _without_retries(requests: Sequence[Request]) -> list[Request]:
             detail = f"the id {quoted(request.id)} belongs to requests[{first}], which has other options"
             raise Invalid(f"requests[{index}]: {detail}; give each request its own id", "id_conflict")
     return kept
+
+
+def in_order_of_time(requests: Sequence[Request]) -> Sequence[Request]:
+    """The same object, unless each has a time and some are out of order."""
+    times = np.array([request.time for request in requests], np.float64)
+    if np.isnan(times).any() or (np.diff(times) >= 0).all():
+        return requests
+    return [requests[index] for index in times.argsort(kind="stable").tolist()]

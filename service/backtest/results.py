@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from service.backtest.logs import Budgets, Log
+from service.backtest.verdict import best_mode, verdict
 from service.core.arrays import Floats, Ints, sums
 from service.core.batch import NO_OPTION
 from service.core.spec import Spec
@@ -124,7 +125,10 @@ class Backtest:
     def summary(self) -> dict[str, Any]:
         """Plain JSON data, in the shape of `api.formats.schemas.backtests.BacktestReply`."""
         comparable = self.optimum if self.optimum > 0 and not self.infeasible else None
+        results = {name: result.summary(comparable) for name, result in self.results.items()}
         return {
+            "verdict": verdict(results, self.spec.problem),
+            "best": best_mode(results, self.spec.problem),
             "problem": self.spec.problem,
             "seed": self.spec.seed,
             "samples": self.samples,
@@ -133,7 +137,7 @@ class Backtest:
             "optimum": self.optimum,
             "optimum_kind": "exact" if self.exact else "bound",
             "infeasible": self.infeasible,
-            "results": {name: result.summary(comparable) for name, result in self.results.items()},
+            "results": results,
             "skipped": self.skipped,
             "warnings": self.warnings,
         }

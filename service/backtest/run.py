@@ -11,11 +11,12 @@ import numpy as np
 from service.backtest.best_plan import best_plans
 from service.backtest.learning import Learner
 from service.backtest.ledger import Ledger, PlayedDecision
-from service.backtest.logs import Budgets, Log, budgets_of, logs_of
+from service.backtest.logs import Budgets, Log, budgets_of, in_order_of_time, logs_of
 from service.backtest.modes import LEARNERS, MODES, own_entry, spec_for, why_too_slow
 from service.backtest.playing import play
 from service.backtest.results import Backtest, Result
 from service.backtest.rivals import RIVALS, Rival, Study
+from service.backtest.verdict import SHORTFALL_SLACK
 from service.black_boxes import black_box
 from service.black_boxes.protocol import Progress
 from service.core.arrays import Ints
@@ -33,8 +34,6 @@ Stage = TypeVar("Stage")
 OURS = (*MODES, *LEARNERS)
 # Tuning tries a rival's first steps, then the best so far times and over each of these.
 REFINEMENTS = (10**0.5, 10**0.25)
-# In tuning, shortfalls this close to the least count as equal, and the value decides.
-SHORTFALL_SLACK = 0.005
 PROGRESS_EVERY_REQUESTS = 10_000
 
 
@@ -77,13 +76,13 @@ def run_backtest(
     A mode that is the spec's own, or is named in `only`, runs however long it takes.
     """
     names = _names(spec, only)
-    course, problem = course_of(spec, samples, periods)
-    logs, stated = course.logs, spec
-    notes = (
-        []
-        if spec.horizon or spec.season_days
-        else [f"The spec has no horizon, so it was set to {problem.horizon:,}."]
-    )
+    in_order = list(map(in_order_of_time, periods))
+    course, problem = course_of(spec, samples, in_order)
+    logs, stated, notes = course.logs, spec, []
+    if any(one is not other for one, other in zip(in_order, periods, strict=True)):
+        notes.append("The live requests were not in order of time, so they were played by their times.")
+    if not (spec.horizon or spec.season_days):
+        notes.append(f"The spec has no horizon, so it was set to {problem.horizon:,}.")
     spec = spec.with_horizon(problem.horizon)
     requests = sum(len(log.batch) for log in logs)
     stage = _stages({"optimum": 3, **{name: _runs(name, spec) for name in names}}, progress)

@@ -23,7 +23,7 @@ from service.forecast.situation import Finding, Refit, Situation
 from service.method.training import as_stated, train
 from service.translation.expectations import Observed
 from service.translation.fitting import Source, fit
-from service.translation.seasons import Past, unroll
+from service.translation.seasons import Past, unroll, without_thin_start
 from service.translation.translation import Translation
 
 MOST_ERAS = 8
@@ -89,7 +89,8 @@ def refit_season(
     ]
     live_count = sum(past.trust * past.weight * len(past.samples) for past in pasts)
     if given and len(pasts) < MOST_ERAS:
-        pasts.append(Past(given.samples, given.horizon / len(given.samples), SEASONS_FADING ** len(pasts)))
+        recent = without_thin_start(given.samples, spec.season_days)[0]
+        pasts.append(Past(recent, given.horizon / len(given.samples), SEASONS_FADING ** len(pasts)))
     if not pasts:
         return Refit(Finding(0.0), Due())
     future = unroll(spec, pasts, view.now if view.began is None else view.began, view.now, MOST_UNROLLED)

@@ -21,7 +21,7 @@ from service.method.plan import arrivals_plan, spend_plan
 from service.method.warnings import training_warnings
 from service.translation.expectations import Observed
 from service.translation.fitting import Source, fit, needs_translation, unpriced_warnings
-from service.translation.seasons import Past, unroll
+from service.translation.seasons import Past, unroll, without_thin_start
 from service.translation.translation import Translation
 
 # A season's samples are repeated up to this many, or as many as were sent.
@@ -78,8 +78,10 @@ def problem_of(spec: Spec, samples: Samples, opening: Opening | None = None) -> 
     count, season = float(horizon), None
     if spec.season_days:
         opening = opening or Opening(*[float(samples.time.max())] * 2)
-        future = unroll(spec, [Past(samples)], *opening, max(len(samples), MOST_UNROLLED))
+        recent, left_out = without_thin_start(samples, spec.season_days)
+        future = unroll(spec, [Past(recent)], *opening, max(len(samples), MOST_UNROLLED))
         samples, count, seconds, in_a_season, season, warnings = future
+        warnings += left_out
         spec = spec.with_horizon(max(round(in_a_season), 1))
     translation = replace(
         fit(spec, [Source(samples, count)], observed, seconds, season), stretch=count / spec.horizon

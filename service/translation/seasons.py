@@ -26,6 +26,8 @@ WHOLE_SHARE = 0.85
 MISSED_SHARE = 0.002
 # So many days follow those dates, so that a stay which starts on the last of them is priced whole.
 TRAILING_DAYS = 14
+# A season with less than this share of the latest one's requests is left out, with all before it.
+THIN_SHARE, MOST_SEASONS = 0.6, 1_000
 LONGEST_LEAD_DAYS = 1_500
 LEAD_KNOTS = 256
 
@@ -128,6 +130,28 @@ def unroll(spec: Spec, pasts: Sequence[Past], began: float, now: float, most_req
     )
     season = Season(spec.season_days, last_day, knots.tolist())
     return Future(moved, count, seasons * season_seconds, in_a_season, season, warnings)
+
+
+def without_thin_start(samples: Samples, days: int) -> tuple[Samples, list[str]]:
+    """An export by date of stay begins with a trickle of early bookings, which would dilute the rest."""
+    if np.isnan(samples.time).any():
+        return samples, []
+    (first, last), seconds = stretch_of(samples.time), days * DAY_SECONDS
+    times, start = np.sort(samples.time), first
+    for earlier in range(1, min(math.ceil((last - first) / seconds), MOST_SEASONS)):
+        since, until = max(last - (earlier + 1) * seconds, first), last - earlier * seconds
+        count, latest = (
+            np.ptp(times.searchsorted(np.array([since, until]) + k * seconds)) for k in (0, earlier)
+        )
+        if count < THIN_SHARE * latest - 3 * math.sqrt(latest):
+            start = until
+            break
+    if start == first:
+        return samples, []
+    kept = (samples.time >= start).nonzero()[0]
+    day = calendar.as_datetime(start, samples.accounts.spec.timezone).date()
+    told = f"The {len(samples) - len(kept):,} samples before {day} were left out"
+    return samples.take(kept), [f"{told}, as their seasons have far fewer than the latest."]
 
 
 def stretch_of(times: Floats) -> tuple[float, float]:

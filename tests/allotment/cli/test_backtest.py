@@ -1,4 +1,5 @@
 import json
+import re
 
 import pytest
 
@@ -59,3 +60,46 @@ def test_the_quality_table_holds_the_backtests_figures(workload, tmp_path, capsy
     for name, result in backtest(spec, samples, live)["results"].items():
         tuned = ", tuned" if result["tuned_step"] else ""
         assert f"| `{name}`{tuned} | {result['ratio']:.1%} ({result['undelivered_share']:.1%}) |" in table
+
+
+def log_of(path, days, order=1):
+    """Dear requests come late in each day."""
+    times = [(day * 100 + k) * 864 for day in range(days) for k in range(100)]
+    rows = [f"{1_900_022_400 + time},{1 + time % 86_400 // 864},1\n" for time in times[::order]]
+    path.write_text("time,value,seat\n" + "".join(rows))
+    return str(path)
+
+
+def test_it_opens_with_a_verdict_and_the_commands_that_serve_it(tmp_path, capsys):
+    log = log_of(tmp_path / "log.csv", 3)
+    flags = ["--max", "seat=20", "--window", "day", "--seed", "1", "--only", "paced,greedy"]
+    assert main(["backtest", log, *flags, "--split", "2030-03-20"]) == 0
+    verdict, _, _, _, create, train, *_ = capsys.readouterr().out.splitlines()
+    earned = re.fullmatch(
+        r"The best mode, paced, earns (\S+), which is (\S+) .* first come, first served\.", verdict
+    )
+    assert int(earned[1].replace(",", "")) - int(earned[2].replace(",", "")) == sum(range(1, 21))
+    assert create.strip() == "allotment create mine --max seat=20 --window day --mode paced"
+    assert train.strip() == f"allotment train mine {log}"
+
+
+def test_a_split_needs_no_horizon_however_it_divides_the_log(tmp_path):
+    log = log_of(tmp_path / "log.csv", 10)
+    for split in ("2030-03-20", "2030-03-26"):
+        found = backtest({"resources": {"seat": 40}, "seed": 1}, log, split=split, only=["paced"])
+        assert found["results"]["paced"]["ratio"] > 0.9
+
+
+def test_a_log_that_is_newest_first_is_played_by_its_times(tmp_path):
+    spec, past = {"resources": {"seat": 20}, "seed": 1}, log_of(tmp_path / "past.csv", 1)
+    forwards, backwards = (backtest(spec, past, live) for live in (past, log_of(tmp_path / "new.csv", 1, -1)))
+    assert backwards["results"] == forwards["results"]
+    assert any("played by their times" in warning for warning in backwards["warnings"])
+
+
+def test_swapped_and_misspelt_files_get_the_cure(workload, capsys):
+    spec, samples, live = workload
+    assert main(["backtest", samples, spec, live]) == 1
+    assert f"allotment backtest {spec} {samples} {live}" in capsys.readouterr().err
+    assert main(["backtest", spec, samples.replace("samples.", "sample.")]) == 1
+    assert f"did you mean {samples}?" in capsys.readouterr().err

@@ -1,3 +1,4 @@
+import io
 import json
 import socket
 import subprocess
@@ -200,3 +201,52 @@ def test_a_learning_allocator_is_created_by_a_flag_and_shows_its_refits(run, all
     printed = run("status", allocator.name).out
     assert "200 requests kept, 2 refits" in printed
     assert f"{latest['drift']['value']:.2f}x" in printed.splitlines()[-1]
+
+
+def test_an_allocators_whole_life(run, allocator, monkeypatch):
+    name = allocator.name
+    run("create", name, "--max", "seats=2", "--max", "usd=9", "--resets", "usd=day", "--max", "user:*=1")
+    assert f"run `allotment train {name} SAMPLES` first" in run("decide", name, saved("r", SEAT), code=1).err
+    allocator.unpriced()
+    for id in "ab":
+        allocator.decide(option(seats=1, usd=2, **{f"user:{id}": 1}), id=id)
+    assert "value 7; use usd=0.5" in run("settle", name, "a", "--use", "usd=0.5", "--value", "7").out
+    printed = run("release", name, "a", "unheard-of", code=1)
+    assert (printed.out, printed.err[:22]) == ("a: released; use usd=0.5\n", "allotment: unheard-of:")
+    assert "added new" in run("update", name, "--max", "new=1", "--extra", "usd=3", "--horizon", "50").out
+    rows = {line.split()[0]: line.split()[1:] for line in run("status", name).out.splitlines() if line}
+    assert (rows["user:b"][:2], rows["usd"][0], "EXTRA" in rows["RESOURCE"]) == (["1", "100%"], "2", True)
+    assert allocator.status()["ledger"]["resources"]["usd"]["remaining"] == 10
+    assert (
+        run("next-period", name).out == run("next-period", name, "--period", "2").out == f"{name}: period 2\n"
+    )
+    monkeypatch.setattr("sys.stdin", io.StringIO("\ny\n"))
+    assert "nothing was deleted" in run("delete", name, code=1).err
+    assert allocator.used("usd") == 2
+    run("delete", name)
+    assert allocator.http.get(allocator.path).status_code == 404
+
+
+def test_the_flags_of_an_export_convert_train_and_decide_it_into_csv_that_joins_back(run, allocator):
+    log = saved("log.csv", "Ref,At,Paid\n=b,2030-01-03,900\n\na,2030-01-01,1\nc,2030-01-02,-5\n")
+    flags = ["--id", "Ref", "--time", "At", "--value", "Paid", "--use", "seats=1", "--split", "2030-01-02"]
+    assert [json.loads(line)["id"] for line in run("convert", log, *flags).out.splitlines()] == [
+        "a",
+        "c",
+        "=b",
+    ]
+    run("create", allocator.name, "--max", "seats=2")
+    assert "on 1 sample" in run("train", allocator.name, log, *flags).out
+    assert run("decide", allocator.name, log, *flags, "--csv").out.splitlines() == [
+        "row,id,option,reason,value,detail",
+        "5,c,,priced_out,,",
+        "2,'=b,accept,chosen,900.0,",
+    ]
+
+
+def test_a_missing_misspelt_or_misplaced_name_gets_the_cure(run, allocator):
+    name, file = allocator.create({"fri": 1}).name, saved("past.csv", CSV)
+    assert f"did you mean '{name}'?" in run("train", name[:-1], file, code=1).err
+    assert "allotment train NAME past.csv" in run("train", file, code=2).err
+    assert f"allotment decide {name} past.csv" in run("decide", file, name, code=2).err
+    assert "is a spec, not samples" in run("train", name, saved("s.json", '{"resources": {}}'), code=1).err

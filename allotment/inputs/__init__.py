@@ -1,0 +1,1 @@
+"""Requests from what is on the user's own machine: files, frames and raw exports. See docs/exports.md."""
