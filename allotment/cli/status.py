@@ -7,6 +7,8 @@ from allotment.client import Client
 from allotment.client.replies import Allocator, Drift, Learning, ResourceStatus
 
 SHOWN_RESOURCES, SHOWN_REFITS = 25, 5
+# A price at which the whole budget is worth less than this share of one request is rounding noise.
+NOISE = 1e-3
 _PAGE_ALLOCATORS = _PAGE_MEMBERS = 1000
 
 
@@ -19,9 +21,8 @@ def run(args: argparse.Namespace) -> int:
         else:
             allocator, spend = client.status(args.name), client.resources(args.name)
             _print_summary(allocator, spend.progress)
-            _print_resources(
-                spend.resources + _members(client, allocator, spend.resources, args.all), args.all
-            )
+            resources = spend.resources + _members(client, allocator, spend.resources, args.all)
+            _print_resources(_without_noise(resources, allocator), args.all)
             if allocator.learn:
                 _print_learning(client.learning(args.name), args.all)
             output.print_warnings(
@@ -72,6 +73,14 @@ def _members(
     return sorted(found, key=lambda one: one.name)
 
 
+def _without_noise(resources: list[ResourceStatus], allocator: Allocator) -> list[ResourceStatus]:
+    worth = abs(allocator.policy.simulated_value / allocator.policy.samples) if allocator.policy else 0.0
+    for one in resources:
+        if one.price and abs(one.price) * float(one.max or one.min or one.used or 1) < NOISE * worth:
+            one.price = 0.0
+    return resources
+
+
 def _print_summary(allocator: Allocator, progress: float) -> None:
     ledger = allocator.ledger
     print(output.spec_line(allocator))
@@ -97,9 +106,9 @@ def _print_summary(allocator: Allocator, progress: float) -> None:
 def _print_resources(resources: list[ResourceStatus], every: bool) -> None:
     rows = resources
     if not every and len(resources) > SHOWN_RESOURCES:
-        rows = sorted(resources, key=lambda one: (_share_used(one) or 0, one.used), reverse=True)[
-            :SHOWN_RESOURCES
-        ]
+        rows = sorted(
+            resources, key=lambda one: (bool(one.members), _share_used(one) or 0, one.used), reverse=True
+        )[:SHOWN_RESOURCES]
     if rows:
         print()
         is_settled = any(one.final for one in rows)

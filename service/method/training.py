@@ -20,7 +20,7 @@ from service.method.guarantee import guarantee
 from service.method.plan import arrivals_plan, spend_plan
 from service.method.warnings import training_warnings
 from service.translation.expectations import Observed
-from service.translation.fitting import Source, fit, needs_translation, unpriced_warnings
+from service.translation.fitting import Source, fit, needs_translation, unit_warnings, unpriced_warnings
 from service.translation.seasons import Past, unroll, without_thin_start
 from service.translation.translation import Translation
 
@@ -86,7 +86,7 @@ def problem_of(spec: Spec, samples: Samples, opening: Opening | None = None) -> 
     translation = replace(
         fit(spec, [Source(samples, count)], observed, seconds, season), stretch=count / spec.horizon
     )
-    warnings += unpriced_warnings(translation, seconds)
+    warnings += unpriced_warnings(translation, seconds) + unit_warnings(stated.time)
     priced = translation.priced(samples).batch.as_charged()
     return Problem(
         stated,
@@ -106,7 +106,9 @@ def train_on(problem: Problem, progress: Progress = lambda share: None) -> Train
     trained = conclude(simulate(problem.spec, problem.samples, progress), translation)
     report = trained.report | {"warnings": problem.warnings + trained.report["warnings"]}
     if translation:
-        report |= {"samples": len(problem.stated), "p": len(problem.stated) / problem.horizon}
+        count = len(problem.stated)  # with seasons, the simulation ran on their repetitions
+        value = report["simulated_value"] * count / len(problem.simulated)
+        report |= {"samples": count, "p": count / problem.horizon, "simulated_value": value}
     return Trained(
         trained.simulation, *as_stated(trained.arrays, report, translation, problem.period_seconds)
     )

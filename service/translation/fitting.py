@@ -84,6 +84,15 @@ def unpriced_warnings(translation: Translation, period_seconds: float) -> list[s
     ]
 
 
+def unit_warnings(times: Floats) -> list[str]:
+    """Here seconds matter, and a spreadsheet numbers the days of this century from 36,526."""
+    if not (times.min() >= 36_526 and times.max() < 73_051 and np.ptp(times) < 3_660):
+        return []
+    return [
+        "The samples' times were read as seconds. If they are a spreadsheet's days, format them as dates."
+    ]
+
+
 def _times_of_a_source(sources: Sequence[Source]) -> Floats:
     """The first of the longest's, in order."""
     return known_times(max((source.samples.time for source in sources), key=len))[:MOST_TIMES]

@@ -7,8 +7,8 @@ const ALLOCATORS_A_PAGE = 20;
 const MOST_BARS = 400;
 const MOST_TICKS = 12;
 const [MOST_FAMILIES, MOST_LISTED] = [4, 1000];
-// A price that adds less than this share of a usual value to a usual request is rounding noise.
-const NOISE = 1e-6;
+// A price at which the whole budget is worth less than this share of one request is rounding noise.
+const NOISE = 1e-3;
 const KEY_ITEM = "allotment-key";
 const REASONS = [
   ["chosen", "The preferred option", "green"],

@@ -186,3 +186,11 @@ def test_what_a_use_comes_to_is_judged_by_its_size_too():
     # The small ones stay so long that the large ones are the better buy.
     found = ratios({"resources": {"a": 6}}, traffic(0), traffic(1), only=["paced", "greedy"])
     assert found["paced"] > 0.9 > 2 * found["greedy"]
+
+
+def test_times_that_may_be_a_spreadsheets_days_are_warned_of():
+    def warnings(start):
+        found = backtest({"resources": {"gpu": 8}}, jobs(1, start), jobs(2, start), only=["independent"])
+        return " ".join(found["results"]["independent"]["warnings"])
+
+    assert ("spreadsheet" in warnings(47_000), "spreadsheet" in warnings(0)) == (True, False)
