@@ -4,19 +4,28 @@ import argparse
 import shutil
 import sys
 import tempfile
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 import redis
 
-from benchmarks.speed import deciding, training
-from benchmarks.speed.figures import HEADER
+from benchmarks.speed import coupled, deciding, features, first_release, round_trip, shards, training
+from benchmarks.speed.figures import HEADER, Figure
 from benchmarks.speed.rig import Rig
 from storage.embedded import embedded_server
 
-PARTS = {
+PARTS: dict[str, Callable[[Rig, int, int], Iterator[Figure]]] = {
     "deciding": deciding.measure,
+    "round-trip": round_trip.measure,
+    "first-release": first_release.measure,
+    "features": features.together,
+    "members": features.members,
+    "coupled": coupled.measure,
+    "shards": shards.measure,
     "simulation": training.simulation,
     "scaling": training.scaling,
+    "outcomes": partial(training.scaling, has_outcomes=True),
     "serving": training.serving,
 }
 
@@ -26,6 +35,9 @@ def main() -> int:
     parser.add_argument("--only", choices=PARTS, action="append", help="a part to run; default: all")
     parser.add_argument("--rounds", type=int, default=5, help="of each case; the slow ones get at most 3")
     parser.add_argument("--seconds", type=int, default=3, help="of each run of wrk")
+    parser.add_argument(
+        "--workloads", type=Path, help="a folder with airline/ and machines/, in place of generated ones"
+    )
     args = parser.parse_args()
     if not shutil.which("wrk"):
         parser.error("wrk is not installed")
@@ -37,7 +49,9 @@ def main() -> int:
     ):
         print(HEADER)
         for part in args.only or PARTS:
-            for figure in PARTS[part](Rig(Path(folder), url, client), args.rounds, args.seconds):
+            for figure in PARTS[part](
+                Rig(Path(folder), url, client, args.workloads), args.rounds, args.seconds
+            ):
                 print(figure, flush=True)
                 missed += not figure.is_met
     return 1 if missed else 0

@@ -18,9 +18,25 @@ import psutil
 import redis
 
 from benchmarks.speed import traffic
+from benchmarks.speed.traffic import Shape
 
+_USUAL = Shape()
 _START_SECONDS = 60
 _LOAD_SCRIPT = Path(__file__).with_name("load.lua")
+
+
+class Kind(NamedTuple):
+    route: str
+    size: int  # its decisions
+    connections: int
+
+
+KINDS = {
+    "alone": Kind("decide", 1, 1),
+    "single": Kind("decide", 1, 64),
+    "batch": Kind("decide/batch", 500, 8),
+    "stream": Kind("decide/stream", 2_000, 4),
+}
 
 
 class Server(NamedTuple):
@@ -40,22 +56,27 @@ class Rig:
     folder: Path
     redis_url: str
     redis: redis.Redis
+    workloads: Path | None = None
 
-    def service(self) -> AbstractContextManager[Server]:
-        return self._serve("-m", "allotment", "serve", "--log-level", "warning")
+    def service(self, checkout: Path | None = None) -> AbstractContextManager[Server]:
+        return self._serve("-m", "allotment", "serve", "--log-level", "warning", checkout=checkout)
 
     def baseline(self) -> AbstractContextManager[Server]:
         quiet = ("--no-access-log", "--no-proxy-headers", "--no-server-header", "--log-level", "warning")
         return self._serve("-m", "uvicorn", "--factory", "benchmarks.speed.baseline:create_app", *quiet)
 
     @contextmanager
-    def _serve(self, *arguments: str) -> Iterator[Server]:
+    def _serve(self, *arguments: str, checkout: Path | None = None) -> Iterator[Server]:
         with socket.create_server(("127.0.0.1", 0)) as probe:
             port = probe.getsockname()[1]
         environment = {name: value for name, value in os.environ.items() if not name.startswith("ALLOTMENT_")}
         environment["ALLOTMENT_REDIS_URL"] = self.redis_url
+        if checkout:
+            environment["PYTHONPATH"] = str(checkout)
         with (
-            subprocess.Popen([sys.executable, *arguments, "--port", str(port)], env=environment) as process,
+            subprocess.Popen(
+                [sys.executable, *arguments, "--port", str(port)], env=environment, cwd=checkout
+            ) as process,
             httpx.Client(base_url=f"http://127.0.0.1:{port}", timeout=900, trust_env=False) as http,
         ):
             try:
@@ -64,24 +85,25 @@ class Rig:
             finally:
                 process.terminate()
 
-    def samples(self, count: int, resources: int, horizon: int) -> Path:
-        path = self.folder / f"samples-{count}-{resources}-{horizon}.ndjson"
+    def samples(self, count: int, shape: Shape = _USUAL, horizon: int = traffic.HORIZON) -> Path:
+        path = self.folder / f"samples-{count}-{shape}-{horizon}.ndjson"
         if not path.exists():
             with path.open("wb") as file:
                 file.writelines(
-                    line + b"\n" for line in traffic.requests(count, resources, seed=1, horizon=horizon)
+                    line + b"\n" for line in traffic.requests(count, shape, seed=1, horizon=horizon)
                 )
         return path
 
-    def bodies(self, kind: str, resources: int, size: int = 1) -> Path:
-        """Bodies for wrk to take turns with, one to a line. A tab stands for a stream's line end."""
-        path = self.folder / f"{kind}-{resources}.bodies"
+    def bodies(self, kind: str, shape: Shape = _USUAL) -> Path:
+        path = self.folder / f"{kind}-{shape}.bodies"
         if not path.exists():
-            lines = list(traffic.requests(50_000, resources, seed=2))
-            groups = [lines[first : first + size] for first in range(0, len(lines), size)]
-            wrap, join = (b'{"requests":[%s]}\n', b",") if kind == "batch" else (b"%s\n", b"\t")
-            path.write_bytes(b"".join(wrap % join.join(group) for group in groups))
+            write_bodies(
+                path, kind, list(traffic.requests(200_000 if shape.members else 50_000, shape, seed=2))
+            )
         return path
+
+    def cpu_seconds(self) -> float:
+        return self.counter("used_cpu_sys", "used_cpu_user")
 
     def settle_down(self) -> None:
         """A rewrite of the append-only file would take a core from whichever case came next."""
@@ -100,6 +122,20 @@ class Rig:
         return float(sum(info[name] for name in names))
 
 
+def write_bodies(path: Path, kind: str, items: list[bytes], field: bytes = b"requests") -> None:
+    """For wrk to take turns with, one to a line. A tab stands for a stream's line end."""
+    size = KINDS[kind].size
+    wrap, join = (b'{"%b":[%%b]}\n' % field, b",") if kind == "batch" else (b"%b\n", b"\t")
+    path.write_bytes(
+        b"".join(wrap % join.join(items[first : first + size]) for first in range(0, len(items), size))
+    )
+
+
+def prepare(server: Server, name: str, spec: dict[str, Any], samples: Path) -> None:
+    create(server, name, spec)
+    train(server, name, samples)
+
+
 def create(server: Server, name: str, spec: dict[str, Any]) -> None:
     server.http.delete(f"/v1/allocators/{name}")
     server.http.put(f"/v1/allocators/{name}", json=spec).raise_for_status()
@@ -112,12 +148,20 @@ def train(server: Server, name: str, samples: Path) -> None:
 
 
 def start_load(
-    server: Server, path: str, bodies: Path, connections: int, seconds: int, pause_ms: int = 0
+    server: Server,
+    path: str,
+    bodies: Path,
+    connections: int,
+    seconds: int,
+    pause_ms: int = 0,
+    settlement: str = "",
 ) -> subprocess.Popen[str]:
     url = str(server.http.base_url.join(path))
     flags = ["-t1", f"-c{connections}", f"-d{seconds}s", "--timeout", "30s", "-s", str(_LOAD_SCRIPT)]
     return subprocess.Popen(
-        ["wrk", *flags, url, "--", str(bodies), str(pause_ms)], stdout=subprocess.PIPE, text=True
+        ["wrk", *flags, url, "--", str(bodies), str(pause_ms), *filter(None, [settlement])],
+        stdout=subprocess.PIPE,
+        text=True,
     )
 
 

@@ -29,6 +29,7 @@ from storage.codec import Manifest
 from storage.keys import keys_of
 
 RESOURCES = 200
+SHAPE = traffic.Shape(RESOURCES)
 SIZES = (10_000, 100_000, 1_000_000)
 WAITING_CALLS = 32
 QUIET_SECONDS = 10
@@ -36,7 +37,7 @@ QUIET_SECONDS = 10
 
 def simulation(rig: Rig, rounds: int, seconds: int) -> Iterator[Figure]:
     spec = validate(SpecBody, traffic.spec(RESOURCES, 100_000), Limits()).to_spec()
-    with rig.samples(spec.horizon, RESOURCES, spec.horizon).open("rb") as file:
+    with rig.samples(spec.horizon, SHAPE, spec.horizon).open("rb") as file:
         samples = gather_samples(Reading(file, "ndjson", spec, Limits()), spec).batch
     ours, theirs = [], []
     for _ in range(min(rounds, 3)):
@@ -57,13 +58,13 @@ def simulation(rig: Rig, rounds: int, seconds: int) -> Iterator[Figure]:
     )
 
 
-def scaling(rig: Rig, rounds: int, seconds: int) -> Iterator[Figure]:
+def scaling(rig: Rig, rounds: int, seconds: int, has_outcomes: bool = False) -> Iterator[Figure]:
     times: dict[int, list[float]] = {size: [] for size in SIZES}
     peaks: dict[int, list[float]] = {size: [] for size in SIZES}
     with rig.service() as service:
         for size in (SIZES[0], *SIZES * min(rounds, 3)):
             create(service, "scaled", traffic.spec(RESOURCES, size))
-            samples = rig.samples(size, RESOURCES, size)
+            samples = rig.samples(size, SHAPE._replace(has_outcomes=has_outcomes), size)
             rig.settle_down()
             with _PeakMemory(service.process) as peak:
                 started = time.perf_counter()
@@ -72,13 +73,17 @@ def scaling(rig: Rig, rounds: int, seconds: int) -> Iterator[Figure]:
             peaks[size].append(peak.gigabytes)
         service.http.delete("/v1/allocators/scaled")
     del times[SIZES[0]][0], peaks[SIZES[0]][0]  # that one also started the server that forks the children
+    kind = " with outcomes" * has_outcomes
     for what, by_size, unit in (("time", times, "s"), ("memory", peaks, "GB")):
         for small, large in pairwise(SIZES):
             note = f"{median(by_size[large]):.2f} against {median(by_size[small]):.2f} {unit}"
-            name = f"Training over HTTP, {large:,} samples over {small:,}: {what}"
+            name = f"Training{kind}, {large:,} samples over {small:,}: {what}"
             yield Figure(name, ratios(by_size[large], by_size[small]), "at most", 12, note)
     yield Figure(
-        "Peak memory of the service's processes at 1,000,000 samples, GB", peaks[SIZES[-1]], "at most", 1.5
+        f"Training{kind}: the service's peak memory at 1,000,000 samples, GB",
+        peaks[SIZES[-1]],
+        "at most",
+        1.5,
     )
 
 
@@ -86,8 +91,8 @@ def serving(rig: Rig, rounds: int, seconds: int) -> Iterator[Figure]:
     p99s, quiet_p99s, first_seconds, loads = [], [], [], []
     with rig.service() as service:
         create(service, "busy", traffic.spec(RESOURCES, SIZES[-1]))
-        train(service, "busy", rig.samples(SIZES[0], RESOURCES, SIZES[-1]))
-        samples, bodies = rig.samples(SIZES[-1], RESOURCES, SIZES[-1]), rig.bodies("single", RESOURCES)
+        train(service, "busy", rig.samples(SIZES[0], SHAPE, SIZES[-1]))
+        samples, bodies = rig.samples(SIZES[-1], SHAPE, SIZES[-1]), rig.bodies("single", SHAPE)
         os.sync()  # or the disk would be busy with the files just made
         for _ in range(min(rounds, 3)):
             rig.settle_down()
@@ -118,7 +123,7 @@ def _first_decisions(server: Server) -> float:
     def decide(body: bytes) -> None:
         server.http.post("/v1/allocators/busy/decide", content=body).raise_for_status()
 
-    bodies = list(traffic.requests(WAITING_CALLS, RESOURCES, seed=3))
+    bodies = list(traffic.requests(WAITING_CALLS, SHAPE, seed=3))
     with ThreadPoolExecutor(WAITING_CALLS) as pool:
         started = time.perf_counter()
         list(pool.map(decide, bodies))

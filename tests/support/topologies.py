@@ -136,16 +136,18 @@ class Watched(ExitStack):
 class Cluster(ExitStack):
     """Three primaries. Nodes are slow to give up on each other, so only a test causes a failover."""
 
-    def __init__(self, folder, guard=None):
+    def __init__(self, folder, guard=None, shards=3):
         super().__init__()
         self._folder, self._guard = Path(folder), guard or Open()
-        self._bus_ports = {}
+        self._bus_ports, self._shards = {}, shards
 
     def __enter__(self):
         with ExitStack() as started:
-            self.nodes = [started.enter_context(self._node()) for _ in range(3)]
+            self.nodes = [started.enter_context(self._node()) for _ in range(self._shards)]
             for index, node in enumerate(self.nodes):
-                first, after = (REDIS_CLUSTER_HASH_SLOTS * part // 3 for part in (index, index + 1))
+                first, after = (
+                    REDIS_CLUSTER_HASH_SLOTS * part // self._shards for part in (index, index + 1)
+                )
                 _cluster(node, "ADDSLOTSRANGE", first, after - 1)
                 _cluster(node, "SET-CONFIG-EPOCH", index + 1)
             for index, node in enumerate(self.nodes):
