@@ -36,7 +36,13 @@ class Services:
         self.children = Children(_NEEDED_BY_CHILDREN)
         self.refitter = Refitter(self.catalogue, self.children, metrics.count_refit)
         keeping = Keeping(self.limits.kept_bytes, self.refitter.wake)
-        self.decider = Decider(self.catalogue, settings.max_queued_requests, keeping, self.limits.members)
+        self.decider = Decider(
+            self.catalogue,
+            settings.max_queued_requests,
+            keeping,
+            self.limits.members,
+            metrics.count_decisions,
+        )
         self.settler = Settler(self.catalogue, settings.max_queued_requests, keeping)
         self.trainer = Trainer(self.catalogue, self.children, metrics.TRAINING_SECONDS.observe)
 

@@ -32,6 +32,7 @@ PERIOD_CLOSED, PERIOD_NOT_STARTED, REPLACES_UNKNOWN, REPLACES_RELEASED = -1, -2,
 TOO_FAR_AHEAD, FAMILY_FULL = -5, -6
 # What resets a resource or ends a period, in the order of `_calendar.lua`.
 CALENDARS = ("period", "never", "minute", "hour", "day", "week", "month", "year")
+_KINDS = {calendar: kind for kind, calendar in enumerate(CALENDARS)}
 
 COUNTERS = struct.Struct("<10d")
 _DECISION = struct.Struct("<QQdIBI")  # fingerprint, nonce, time, policy, reason, how many blocked it
@@ -107,7 +108,7 @@ def read_record(packed: bytes) -> Record:
         expires_at = _ANNEX.unpack_from(packed, at)[1] or None
         references, at = _sized(packed, at + _ANNEX.size)
         excesses, at = _sized(packed, at)
-        names = _read_names(references)
+        names = read_names(references)
         overage = _overage(excesses) if excesses else None
     if reason > FALLBACK:
         return Record(fingerprint, nonce, policy, reason, blocked_by, None, 0.0, {}, names, None, None)
@@ -127,7 +128,7 @@ def read_settlement(packed: bytes) -> Settlement:
     if packed.startswith(_SETTLEMENT_HAS_ANNEX, at):
         value = _SETTLEMENT_ANNEX.unpack_from(packed, at)[1]
         references, at = _sized(packed, at + _SETTLEMENT_ANNEX.size)
-        names = _read_names(references)
+        names = read_names(references)
     excesses_at = at + (len(packed) - at) // 3
     use = read_uses(packed[at:excesses_at])
     return Settlement(read_nonce(packed), use, _overage(packed[excesses_at:]), names, value)
@@ -149,20 +150,16 @@ def _sized(packed: bytes, at: int) -> tuple[bytes, int]:
     return packed[at + _SIZE.size : end], end
 
 
-def sized(content: bytes) -> bytes:
-    return _SIZE.pack(len(content)) + content
-
-
 def pack_reference(
     number: int, resource: int, family: int | None, resets: str, name: str, lapses_at: float = math.inf
 ) -> bytes:
     """`resource` has the account's limit. A family's own account, which sums its members, has no name."""
     text = name.encode()
     of_family = 0 if family is None else family + 1
-    return _REFERENCE.pack(number, resource, of_family, CALENDARS.index(resets), lapses_at, len(text)) + text
+    return _REFERENCE.pack(number, resource, of_family, _KINDS[resets], lapses_at, len(text)) + text
 
 
-def _read_names(references: bytes) -> Names:
+def read_names(references: bytes) -> Names:
     names, at = {}, 0
     while at < len(references):
         number, *_, size = _REFERENCE.unpack_from(references, at)

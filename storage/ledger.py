@@ -12,7 +12,7 @@ from typing import Any, Literal, NamedTuple
 from storage import layout
 from storage.connection import Argument, Connection
 from storage.errors import Refused
-from storage.layout import Record, Settlement, Uses
+from storage.layout import Names, Record, Settlement, Uses
 from storage.scripts import Script
 
 Rule = Literal["stop", "skip", "next_best", "exceed", "closed", "force"]
@@ -26,7 +26,8 @@ _FIND_HOLDS = Script("find_holds", uses_ledger=True, reads_only=True)
 _SETTLE = Script("settle", uses_ledger=True, must_last=True)
 
 _TIME = struct.Struct("<d")
-_ENDING = struct.Struct("<QdBd")  # nonce, period, what to do, value
+_ENDING = struct.Struct("<QdBdIII")  # as `settle.lua` describes these two
+_ENDED = struct.Struct("<ddI")
 _TO_RELEASE, _TO_CONFIRM, _TO_SETTLE = range(3)
 
 
@@ -69,30 +70,13 @@ class Committed(NamedTuple):
     pulse: bytes | None = None  # if the allocator learns
 
 
-class Ending(NamedTuple):
-    """A settlement or a release, as `settle.lua` takes it."""
+class Ended(NamedTuple):
+    """A settlement or release that was made just now, and passed no limit."""
 
-    id: str
-    row: bytes
-
-    @classmethod
-    def release(cls, id: str, period: int | None, nonce: int) -> "Ending":
-        return cls(id, _ENDING.pack(nonce, period or 0, _TO_RELEASE, 0) + layout.sized(b"") * 3)
-
-    @classmethod
-    def settlement(
-        cls,
-        id: str,
-        period: int | None,
-        nonce: int,
-        value: float | None,
-        use: Uses | None,
-        references: bytes,
-        outcome: bytes,
-    ) -> "Ending":
-        action = _TO_CONFIRM if use is None else _TO_SETTLE
-        head = _ENDING.pack(nonce, period or 0, action, math.nan if value is None else value)
-        return cls(id, head + b"".join(map(layout.sized, (layout.pack_uses(use or {}), references, outcome))))
+    period: int
+    value: float  # the decision's, before this
+    use: Uses  # the same
+    names: Names
 
 
 class Found(NamedTuple):
@@ -150,13 +134,38 @@ async def commit(redis: Connection, revision: Revision, proposal: PackedProposal
     return Committed(reply[0], _TIME.unpack(reply[1])[0], *reply[2:])
 
 
+def pack_release(nonce: int, period: int | None) -> bytes:
+    return _ENDING.pack(nonce, period or 0, _TO_RELEASE, 0, 0, 0, 0)
+
+
+def pack_settlement(
+    nonce: int, period: int | None, value: float | None, use: bytes | None, references: bytes, outcome: bytes
+) -> bytes:
+    action, use = (_TO_CONFIRM, b"") if use is None else (_TO_SETTLE, use)
+    sizes = len(use), len(references), len(outcome)
+    return (
+        _ENDING.pack(nonce, period or 0, action, math.nan if value is None else value, *sizes)
+        + use
+        + references
+        + outcome
+    )
+
+
 async def end(
-    redis: Connection, revision: Revision, endings: Sequence[Ending]
-) -> tuple[list[Found | Refused], bytes | None]:
+    redis: Connection, revision: Revision, ids: Sequence[str], rows: Sequence[bytes]
+) -> tuple[list[Ended | Found | Refused], bytes | None]:
     """What each decision has come to, and a learning allocator's pulse."""
-    rows = b"".join([ending.row for ending in endings])
-    replies, pulse = await caught_up(redis, _SETTLE, revision, rows, *[ending.id for ending in endings])
-    return [Refused(each.decode()) if isinstance(each, bytes) else _found(*each) for each in replies], pulse
+    replies, pulse = await caught_up(redis, _SETTLE, revision, b"".join(rows), *ids)
+    return list(map(_ended, replies)), pulse
+
+
+def _ended(reply: bytes | list[Any]) -> Ended | Found | Refused:
+    if not isinstance(reply, bytes):
+        return _found(*reply) if len(reply) > 1 else Refused(reply[0].decode())
+    period, value, size = _ENDED.unpack_from(reply)
+    uses_at = _ENDED.size + size
+    names = layout.read_names(reply[_ENDED.size : uses_at]) if size else {}
+    return Ended(int(period), value, layout.read_uses(reply[uses_at:]), names)
 
 
 async def find(redis: Connection, revision: Revision, period: int | None, id: str) -> Found:

@@ -4,13 +4,15 @@ msgspec takes the common forms. Whatever it refuses goes to the pydantic schemas
 valid and word the errors. So the quick path may refuse too much, but must never accept too much.
 """
 
+from collections.abc import Callable
+from decimal import Decimal
 from typing import Annotated, Any
 
 import msgspec
 from msgspec import UNSET, Meta, UnsetType
 
 from api.formats.parsing import Model, parse
-from api.formats.schemas.fields import LARGEST_INTEGER, MAX_SECONDS
+from api.formats.schemas.fields import LARGEST_INTEGER, MAX_SECONDS, Body
 from api.formats.schemas.requests import (
     BatchBody,
     ReleaseBatchBody,
@@ -21,7 +23,7 @@ from api.formats.schemas.requests import (
     SettleBody,
 )
 from api.formats.sizes import Census, as_utf8, check_batch_length, check_request_size
-from service.core.amounts import FLOAT_EXACT_BELOW, MAX_AMOUNT
+from service.core.amounts import FLOAT_EXACT_BELOW, MAX_AMOUNT, Amount, canonical
 from service.core.errors import AllotmentError, Invalid, quoted
 from service.core.limits import Limits
 from service.core.request import Option, Outcome, Release, Request, Settlement
@@ -32,9 +34,11 @@ _LEAST_BYTES_OF_A_USE = len('"":0,')
 _NOT_QUICK = (msgspec.DecodeError, UnicodeDecodeError, RecursionError)
 # Above zero, because a double cannot tell 0.0 from 1e-400, which must round up.
 _EXACT_FLOAT: Any = Annotated[float, Meta(gt=0, lt=FLOAT_EXACT_BELOW)]
-_WHOLE_AMOUNT: Any = Annotated[int, Meta(ge=0, le=MAX_AMOUNT)]
 _PERIOD: Any = Annotated[int, Meta(ge=1, le=LARGEST_INTEGER)]
-_ENDING_BATCHES = {SettleBatchBody: ("settlements", SettleBody), ReleaseBatchBody: ("releases", ReleaseBody)}
+_ENDING_BATCHES: dict[type[Body], tuple[str, type[ReleaseBody]]] = {
+    SettleBatchBody: ("settlements", SettleBody),
+    ReleaseBatchBody: ("releases", ReleaseBody),
+}
 
 
 class _Unparsed(msgspec.Struct, forbid_unknown_fields=True):
@@ -48,68 +52,62 @@ class RequestDecoder:
         self._unparsed_batch = msgspec.json.Decoder(_Unparsed)
         name: Any = Annotated[str, Meta(max_length=limits.name_characters)]
         integer = Annotated[int, Meta(ge=0, le=min(LARGEST_INTEGER, 10**limits.name_characters - 1))]
-        exact = _EXACT_FLOAT | _WHOLE_AMOUNT
         plain = _request_type(limits, name, name, _EXACT_FLOAT)
-        loose = _request_type(limits, name, name | integer, exact)
-        self._plain, self._loose = msgspec.json.Decoder(plain), msgspec.json.Decoder(loose)
-        self._plain_batch = msgspec.json.Decoder(_batch_type(plain, limits))
-        self._loose_batch = msgspec.json.Decoder(_batch_type(loose, limits))
+        loose = _request_type(limits, name, name | integer, Any)
+        self._request = _Quick(plain, loose, _tidy_request)
+        self._batch = _Quick(
+            _batch_type(plain, limits), _batch_type(loose, limits), _tidy_each(_tidy_request)
+        )
         # Samples are never charged, so a double is exact enough for any amount.
         amount = Annotated[float, Meta(ge=0, le=MAX_AMOUNT)]
-        self._plain_sample = msgspec.json.Decoder(
-            _request_type(limits, name, name, amount, has_outcomes=True)
+        self._sample = _Quick(
+            _request_type(limits, name, name, amount, has_outcomes=True),
+            _request_type(limits, name, name | integer, amount, has_outcomes=True),
+            _tidy_request,
         )
-        self._loose_sample = msgspec.json.Decoder(
-            _request_type(limits, name, name | integer, amount, has_outcomes=True)
-        )
-        use = Annotated[_generic(dict, name, exact), Meta(max_length=limits.uses)]  # type: ignore[valid-type]
-        ending = [("id", name | integer), ("period", _PERIOD | None, None)]
-        endings = {
-            ReleaseBody: _struct(Release, ending),
-            SettleBody: _struct(Settlement, [*ending, ("use", use, None)]),
-        }
-        self._endings = {body: msgspec.json.Decoder(kind) for body, kind in endings.items()}
-        self._ending_batches = {
-            batch: msgspec.json.Decoder(_batch_type(endings[body], limits, field))
-            for batch, (field, body) in _ENDING_BATCHES.items()
-        }
+        self._endings: dict[type[Body], _Quick] = {}
+        for batch, (field, body) in _ENDING_BATCHES.items():
+            plain = _ending_type(limits, body, name, name, _EXACT_FLOAT)
+            loose = _ending_type(limits, body, name, name | integer, Any)
+            self._endings[body] = _Quick(plain, loose, _tidy_ending)
+            self._endings[batch] = _Quick(
+                _batch_type(plain, limits, field),
+                _batch_type(loose, limits, field),
+                _tidy_each(_tidy_ending, field),
+            )
 
     def request(self, body: bytes) -> Request:
         if len(body) > self._uncounted_bytes:
             check_request_size(body, self._limits)
-        request: Request | None = _attempt(self._plain, body) or _tidied(_attempt(self._loose, body))
+        request: Request | None = self._request.decode(body)
         return request or self._by_schema(RequestBody, body).to_request()
 
     def sample(self, body: bytes) -> Request:
         if len(body) > self._uncounted_bytes:
             check_request_size(body, self._limits)
-        sample: Request | None = _attempt(self._plain_sample, body) or _tidied(
-            _attempt(self._loose_sample, body)
-        )
+        sample: Request | None = self._sample.decode(body)
         return sample or self._by_schema(SampleBody, body).to_request()
 
     def batch(self, body: bytes) -> list[Request]:
         if len(body) > self._uncounted_bytes:
             return self._long_batch(body)
-        if plain := _attempt(self._plain_batch, body):
-            return list(plain.requests)
-        if loose := _attempt(self._loose_batch, body):
-            return [_tidied(request) for request in loose.requests]
+        if quick := self._batch.decode(body):
+            return list(quick.requests)
         return [request.to_request() for request in self._by_schema(BatchBody, body).requests]
 
     def ending(self, kind: type[ReleaseBody], body: bytes) -> Release:
         """A settlement or a release."""
         quick: Release | None = (
-            _attempt(self._endings[kind], body) if len(body) <= self._uncounted_bytes else None
+            self._endings[kind].decode(body) if len(body) <= self._uncounted_bytes else None
         )
-        return _tidied_ending(quick) if quick else _as_ending(self._parsed(kind, body))
+        return quick or _as_ending(self._parsed(kind, body))
 
     def endings(self, kind: type[SettleBatchBody | ReleaseBatchBody], body: bytes) -> list[Release]:
         field = _ENDING_BATCHES[kind][0]
         if len(body) > self._uncounted_bytes:
             Census(body).check_list(field, self._limits.batch_requests)
-        if quick := _attempt(self._ending_batches[kind], body):
-            return list(map(_tidied_ending, getattr(quick, field)))
+        if quick := self._endings[kind].decode(body):
+            return list(getattr(quick, field))
         return list(map(_as_ending, getattr(self._parsed(kind, body), field)))
 
     def _by_schema(self, kind: type[Model], body: bytes) -> Model:
@@ -140,33 +138,61 @@ class RequestDecoder:
         return requests
 
 
-def _attempt(decoder: msgspec.json.Decoder[Any], body: bytes) -> Any:
-    try:
-        return decoder.decode(body)
-    except _NOT_QUICK:
-        return None
+class _Quick:
+    """The plain type needs no more work. The loose one also takes numbers for ids, and any amount."""
+
+    def __init__(self, plain: Any, loose: Any, tidy: Callable[[Any], None]) -> None:
+        self._plain = msgspec.json.Decoder(plain).decode
+        self._loose = msgspec.json.Decoder(loose, float_hook=_float_if_exact).decode
+        self._tidy = tidy
+
+    def decode(self, body: bytes) -> Any:
+        """None if it is for the schemas to say."""
+        try:
+            return self._plain(body)
+        except _NOT_QUICK:
+            pass
+        try:
+            self._tidy(found := self._loose(body))
+        except (*_NOT_QUICK, ValueError, ArithmeticError):
+            return None
+        return found
 
 
-def _tidied(request: Any) -> Any:
-    """Ids as text and amounts as floats, so that equal bodies have equal fingerprints."""
-    if request is not None:
-        request.id = None if request.id is None else str(request.id)
-        request.replaces = None if request.replaces is None else str(request.replaces)
-        for option in request.options:
-            option.id = str(option.id)
-            option.use = _as_floats(option.use)
-            if option.expected and option.expected.use:
-                option.expected.use = _as_floats(option.expected.use)
-    return request
+def _float_if_exact(text: str) -> Amount:
+    return number if 0 < (number := float(text)) < FLOAT_EXACT_BELOW else Decimal(text)
 
 
-def _as_floats(use: dict[str, Any]) -> dict[str, Any]:
-    return {name: float(amount) for name, amount in use.items()}
+def _tidy_request(request: Any) -> None:
+    """Ids as text and amounts in one form, so that equal bodies have equal fingerprints."""
+    request.id = None if request.id is None else str(request.id)
+    request.replaces = None if request.replaces is None else str(request.replaces)
+    for option in request.options:
+        option.id = str(option.id)
+        _tidy_use(option.use)
+        if option.expected:
+            _tidy_use(option.expected.use or {})
 
 
-def _tidied_ending(ending: Release) -> Release:
+def _tidy_ending(ending: Any) -> None:
     ending.id = str(ending.id)
-    return ending
+    _tidy_use(getattr(ending, "use", None) or {})
+
+
+def _tidy_each(tidy: Callable[[Any], None], field: str = "requests") -> Callable[[Any], None]:
+    def tidy_each(batch: Any) -> None:
+        for item in getattr(batch, field):
+            tidy(item)
+
+    return tidy_each
+
+
+def _tidy_use(use: dict[str, Any]) -> None:
+    for name, amount in use.items():
+        if type(amount) is not float:
+            if type(amount) not in (int, Decimal) or not 0 <= amount <= MAX_AMOUNT:
+                raise ValueError(name)
+            use[name] = canonical(amount)
 
 
 def _as_ending(body: ReleaseBody) -> Release:
@@ -196,6 +222,14 @@ def _request_type(limits: Limits, name: Any, id: Any, amount: Any, *, has_outcom
         ("replaces", id | None, None),
     ]
     return _struct(Request, fields)
+
+
+def _ending_type(limits: Limits, body: type[ReleaseBody], name: Any, id: Any, amount: Any) -> Any:
+    fields = [("id", id), ("period", _PERIOD | None, None)]
+    if body is ReleaseBody:
+        return _struct(Release, fields)
+    use = Annotated[_generic(dict, name, amount), Meta(max_length=limits.uses)]  # type: ignore[valid-type]
+    return _struct(Settlement, [*fields, ("use", use, None)])
 
 
 def _batch_type(item: Any, limits: Limits, field: str = "requests") -> Any:

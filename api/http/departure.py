@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from starlette.requests import Request
+from starlette.types import Receive
 
 from service.core.errors import Abandoned
 
@@ -13,11 +14,11 @@ Result = TypeVar("Result")
 
 
 @contextmanager
-def departure(request: Request) -> Iterator[asyncio.Task[None]]:
+def departure(receive: Receive) -> Iterator[asyncio.Task[None]]:
     """A task that is done once the caller has left. The body must have been read."""
 
     async def wait() -> None:
-        while (await request.receive())["type"] != "http.disconnect":
+        while (await receive())["type"] != "http.disconnect":
             pass
 
     waiting = asyncio.create_task(wait())
@@ -30,7 +31,7 @@ def departure(request: Request) -> Iterator[asyncio.Task[None]]:
 async def unless_abandoned(request: Request, work: Coroutine[Any, Any, Result]) -> Result:
     working = asyncio.create_task(work)
     try:
-        with departure(request) as left:
+        with departure(request.receive) as left:
             await asyncio.wait([working, left], return_when=asyncio.FIRST_COMPLETED)
         if not working.done():
             raise Abandoned

@@ -2,7 +2,6 @@
 
 import os
 import time
-from collections import Counter as Tally
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from functools import cache
@@ -53,9 +52,9 @@ _BY_REASON = {reason: _DECISIONS.labels(reason) for reason in REASONS.values()}
 
 
 def count_decisions(slots: Iterable[Slot]) -> None:
-    tally = Tally([slot.replayed or slot.reason for slot in slots if isinstance(slot, Decision)])
-    for kind, count in tally.items():
-        count_decision(kind, count)
+    kinds = [slot.replayed or slot.reason for slot in slots if type(slot) is Decision]
+    for kind in set(kinds):
+        count_decision(kind, kinds.count(kind))
 
 
 def count_decision(reason_or_replayed: str | bool, count: int = 1) -> None:

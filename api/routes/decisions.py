@@ -5,6 +5,7 @@ from functools import partial
 from typing import Annotated, Any
 
 from fastapi import Query, Request, Response
+from starlette.types import Receive
 
 from api.formats.schemas.fields import LARGEST_INTEGER
 from api.formats.schemas.replies import (
@@ -25,7 +26,7 @@ from api.formats.schemas.requests import (
     SettleBatchBody,
     SettleBody,
 )
-from api.http import metrics, problems
+from api.http import problems
 from api.http.departure import departure
 from api.http.openapi import FILE, body
 from api.http.wire import LONG_BODY_BYTES, is_gzipped, read_body, reply
@@ -61,10 +62,7 @@ async def decide(
 ) -> Response:
     """Choose one option, or none, and charge it. A refusal is a decision too, with `option: null`."""
     sent = await read_body(request, services.limits.body_bytes)
-    decision = await decide_one(services, name, sent, explain, dry_run)
-    if not dry_run:
-        metrics.count_decisions([decision])
-    return reply(decision)
+    return reply(await decide_one(services, name, sent, explain, dry_run))
 
 
 @router.post("/{name}/decide/batch", response_model=BatchReply, openapi_extra=body(BatchBody))
@@ -73,8 +71,14 @@ async def decide_batch(
 ) -> Response:
     """Decided in order. One malformed request refuses them all; a conflict is an `error` in its own slot."""
     sent = await read_body(request, services.limits.body_bytes)
+    return reply(await decide_many(services, name, sent, request.receive, explain, dry_run))
+
+
+async def decide_many(
+    services: Services, name: str, sent: bytes, receive: Receive, explain: bool = False, dry_run: bool = False
+) -> dict[str, Any]:
     requests = await in_thread_if(len(sent) > LONG_BODY_BYTES, partial(services.decoder.batch, sent))
-    with departure(request) as left:
+    with departure(receive) as left:
         slots = await services.decider.decide(
             name,
             requests,
@@ -84,9 +88,7 @@ async def decide_batch(
             dry_run=dry_run,
             has_left=left.done,
         )
-    if not dry_run:
-        metrics.count_decisions(slots)
-    return reply({"decisions": _with_errors(requests, slots)})
+    return {"decisions": _with_errors(requests, slots)}
 
 
 @router.post(
@@ -146,13 +148,15 @@ async def end_one(services: Services, name: str, kind: type[ReleaseBody], sent: 
 
 async def _end_many(
     services: Services, name: str, kind: type[SettleBatchBody | ReleaseBatchBody], request: Request
-) -> list[Any]:
+) -> Sequence[Any]:
     sent = await read_body(request, services.limits.body_bytes)
     asked = await in_thread_if(len(sent) > LONG_BODY_BYTES, partial(services.decoder.endings, kind, sent))
     return _with_errors(asked, await services.settler.end(name, asked, len(sent)))
 
 
-def _with_errors(asked: Sequence[Any], slots: Sequence[Any]) -> list[Any]:
+def _with_errors(asked: Sequence[Any], slots: Sequence[Any]) -> Sequence[Any]:
+    if not any(issubclass(kind, AllotmentError) for kind in set(map(type, slots))):
+        return slots
     return [
         {"id": each.id, "error": problems.document(slot)} if isinstance(slot, AllotmentError) else slot
         for each, slot in zip(asked, slots, strict=True)

@@ -15,7 +15,7 @@ from starlette.requests import Request as Call
 from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
-from api.http import metrics, problems
+from api.http import problems
 from api.http.wire import LONG_BODY_BYTES, inflated
 from api.services import Services
 from service.allocators.refusals import EXPECTED, public
@@ -130,7 +130,6 @@ class DecisionStream(Response):
         slots = await self._services.decider.decide(
             self._name, list(lines.requests.values()), lines.size_bytes
         )
-        metrics.count_decisions(slots)
         return dict(zip(lines.requests, slots, strict=True))
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from itertools import count
 
 from service.core.accounts import Accounts, lapses_at
 from service.core.amounts import Amount, to_billionths
@@ -14,14 +15,12 @@ def references_of(accounts: Accounts) -> bytes:
     spec = accounts.spec
     if not spec.named:
         return b""
-    declared = len(spec.resources)
-    return b"".join(
-        [
-            _reference(spec, name, number)
-            for name, number in accounts.items()
-            if number >= declared or number in spec.named
-        ]
-    )
+    declared = [_declared(spec, name, number) for name, number in accounts.items() if number in spec.named]
+    members = [
+        layout.pack_reference(number, family, family, spec.resets[family], name, lapses_at(spec, name))
+        for number, name, family in zip(count(len(spec.resources)), accounts.members, accounts.families)
+    ]
+    return b"".join(declared + members)
 
 
 def every_reference(accounts: Accounts) -> bytes:
@@ -43,9 +42,7 @@ def numbered(use: Mapping[str, Amount], accounts: Accounts) -> layout.Uses:
     return {accounts[name]: to_billionths(amount) for name, amount in use.items()}
 
 
-def _reference(spec: Spec, name: str, number: int) -> bytes:
-    is_declared = number < len(spec.resources)
-    family = spec.family_of(name) if not is_declared or name in spec.kin else None
-    resource = number if family is None or is_declared else family
+def _declared(spec: Spec, name: str, index: int) -> bytes:
+    family = spec.family_of(name) if name in spec.kin else None
     lapse = math.inf if family is None else lapses_at(spec, name)
-    return layout.pack_reference(number, resource, family, spec.resets[resource], name, lapse)
+    return layout.pack_reference(index, index, family, spec.resets[index], name, lapse)

@@ -15,16 +15,16 @@ class Accounts(dict[str, int]):
     def __init__(self, spec: Spec) -> None:
         self.spec = spec
         self.members: list[str] = []
-        self._family_of_member: list[int] = []
+        self.families: list[int] = []  # by member
 
     def __missing__(self, name: str) -> int:
         number = self.spec.usable.get(name)
         if number is None:
             if (family := self.spec.family_of(name)) is None:
                 raise KeyError(name)
-            number = self.count
+            number = len(self.spec.resources) + len(self.members)
             self.members.append(name)
-            self._family_of_member.append(family)
+            self.families.append(family)
         self[name] = number
         return number
 
@@ -35,9 +35,7 @@ class Accounts(dict[str, int]):
     @property
     def resource(self) -> Ints:
         """By account, the declared resource whose limits it has."""
-        return np.concatenate(
-            [np.arange(len(self.spec.resources)), np.array(self._family_of_member, np.int64)]
-        )
+        return np.concatenate([np.arange(len(self.spec.resources)), np.array(self.families, np.int64)])
 
     def name_of(self, number: int) -> str:
         declared = self.spec.names

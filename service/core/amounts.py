@@ -43,8 +43,13 @@ def canonical(amount: Amount | int) -> Amount:
     """One form for each amount: a float wherever a float is exact."""
     if amount < FLOAT_EXACT_BELOW:
         return float(amount) or (1 / BILLION if amount else 0.0)
-    exact = rounded(amount)
-    return float(exact) if exact == exact.to_integral_value() else exact
+    units, fraction = divmod(billionths := to_billionths(amount), BILLION)
+    return from_billionths(billionths) if fraction else float(units)
+
+
+def to_show(billionths: int) -> Amount:
+    """For a reply, which writes a float as the shortest decimal that it is nearest to."""
+    return billionths / BILLION if billionths < FLOAT_EXACT_BELOW * BILLION else from_billionths(billionths)
 
 
 def nearest_billionths(amounts: Floats) -> Floats:

@@ -1,11 +1,15 @@
 """Many requests as flat arrays: requests hold options, and options hold uses."""
 
+import math
+import struct
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import accumulate, chain
+from itertools import chain
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from service.core.accounts import Accounts
 from service.core.amounts import BILLION, FLOAT_EXACT_BELOW, Amount, nearest_billionths
@@ -135,8 +139,11 @@ class Flattened:
 
     batch: Batch
     options: list[Option]
-    amounts: list[Amount]
     accounts: Accounts
+
+    def exact_amount(self, use: int) -> Amount:
+        option = int(self.batch.option_of_use[use])
+        return list(self.options[option].use.values())[int(use - self.batch.use_start[option])]
 
 
 def flatten(requests: Sequence[Request], spec: Spec, accounts: Accounts | None = None) -> Flattened:
@@ -146,18 +153,22 @@ def flatten(requests: Sequence[Request], spec: Spec, accounts: Accounts | None =
     option_lists = [request.options for request in requests]
     options = list(chain.from_iterable(option_lists))
     uses = [option.use for option in options]
-    amounts = list(chain.from_iterable(map(dict.values, uses)))
-    value = np.array([option.value for option in options], np.float64)
+    value = _array("d", [option.value for option in options])
     batch = Batch(
-        np.array([NO_T if request.t is None else request.t for request in requests], np.int64),
-        np.array([np.nan if request.progress is None else request.progress for request in requests]),
-        np.fromiter(accumulate(map(len, option_lists), initial=0), np.int64, len(requests) + 1),
+        _array("q", [NO_T if request.t is None else request.t for request in requests]),
+        _array("d", [math.nan if request.progress is None else request.progress for request in requests]),
+        starts_of(_array("q", list(map(len, option_lists)))),
         np.minimum(np.maximum(value, -LARGEST_VALUE), LARGEST_VALUE),
-        np.fromiter(accumulate(map(len, uses), initial=0), np.int64, len(uses) + 1),
-        np.fromiter(map(numbers.__getitem__, chain.from_iterable(uses)), np.int32, len(amounts)),
-        np.fromiter(amounts, np.float64, len(amounts)),
+        starts_of(_array("q", list(map(len, uses)))),
+        _array("i", list(map(numbers.__getitem__, chain.from_iterable(uses)))),
+        _array("d", list(chain.from_iterable(map(dict.values, uses)))),
     )
-    return Flattened(batch, options, amounts, accounts)
+    return Flattened(batch, options, accounts)
+
+
+def _array(code: str, numbers: Sequence[object]) -> NDArray[Any]:
+    """`struct` reads Python's numbers several times as fast as NumPy does. The result is read-only."""
+    return np.frombuffer(struct.pack(f"{len(numbers)}{code}", *numbers), code)
 
 
 def concatenate(batches: Sequence[Batch]) -> Batch:

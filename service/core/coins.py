@@ -1,6 +1,7 @@
 """Randomness without state: each request has a 64-bit key, and its coins are hashes of that key."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import lru_cache
 from hashlib import blake2b
 
 import numpy as np
@@ -22,16 +23,25 @@ _11, _27, _30, _31 = np.uint64(11), np.uint64(27), np.uint64(30), np.uint64(31)
 
 def request_keys(requests: Sequence[Request], seed: int) -> Keys:
     """A hash of the seed and the request's `t`, else its id, which every replica computes alike."""
-    return np.frombuffer(b"".join([_digest(request, seed) for request in requests]), "<u8")
+    by_id, by_t = _begun(seed)
+    digests = []
+    for request in requests:
+        if request.t is None:
+            (hasher := by_id()).update(str(request.id).encode())
+        else:
+            (hasher := by_t()).update(b"%d" % request.t)
+        digests.append(hasher.digest())
+    return np.frombuffer(b"".join(digests), "<u8")
 
 
 def one_key(request: Request, seed: int) -> int:
-    return int.from_bytes(_digest(request, seed), "little")
+    return int(request_keys((request,), seed)[0])
 
 
-def _digest(request: Request, seed: int) -> bytes:
-    name = f"{seed}#{request.id}" if request.t is None else f"{seed}@{request.t}"
-    return blake2b(name.encode(), digest_size=8).digest()
+@lru_cache(maxsize=1024)
+def _begun(seed: int) -> list[Callable[[], blake2b]]:
+    """Copying a hash that has taken the seed costs less than making one."""
+    return [blake2b(f"{seed}{mark}".encode(), digest_size=8).copy for mark in "#@"]
 
 
 def uniform(keys: Keys, coin: int | Ints) -> Floats:

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterable, Sequence
 from difflib import get_close_matches
+from operator import attrgetter
 
 import msgspec
 from msgspec import UNSET, UnsetType
@@ -14,6 +15,7 @@ from service.core.spec import Spec
 
 # A clock that requests set may run this far ahead of the real one.
 MOST_YEARS_AHEAD = 30
+_ID, _EXPECTED, _TIME = map(attrgetter, ("id", "expected", "time"))
 
 
 class Outcome(msgspec.Struct, gc=False, omit_defaults=True):
@@ -75,10 +77,10 @@ def first_alike(requests: Sequence[Request]) -> int:
     if requests[0].replaces is not None:
         return 1
     is_forced = requests[0].force
-    breaks = (
-        k for k, request in enumerate(requests) if request.replaces is not None or request.force != is_forced
-    )
-    return next(breaks, len(requests))
+    for count, request in enumerate(requests):
+        if request.replaces is not None or request.force is not is_forced:
+            return count
+    return len(requests)
 
 
 def check_requests(
@@ -110,9 +112,22 @@ def clock_time(stated: float | str, spec: Spec) -> float:
 
 
 def repeats_an_option_id(requests: Sequence[Request]) -> bool:
-    option_lists = [request.options for request in requests]
-    distinct = [len({option.id for option in options}) for options in option_lists]
-    return distinct != list(map(len, option_lists))
+    """Requests mostly offer the ids that the one before did, and comparing is quicker than hashing."""
+    checked: list[str] = []
+    for request in requests:
+        if len(request.options) > 1 and (ids := list(map(_ID, request.options))) != checked:
+            if len(set(ids)) < len(ids):
+                return True
+            checked = ids
+    return False
+
+
+def has_expected(options: Iterable[Option]) -> bool:
+    return any(map(_EXPECTED, options))
+
+
+def has_times(requests: Sequence[Request]) -> bool:
+    return list(map(_TIME, requests)).count(None) < len(requests)
 
 
 def check_use(use: Iterable[str], spec: Spec, place: str) -> None:

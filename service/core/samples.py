@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import count
+from operator import attrgetter
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -62,10 +63,10 @@ class Samples:
         return Samples(batch, self.accounts, self.option_name[options], self.option_names, time, *finals)
 
 
-def as_samples(requests: Sequence[Request], flat: Flattened) -> Samples:
+def as_samples(requests: Sequence[Request], flat: Flattened, with_ids: bool = True) -> Samples:
     """Without their outcomes, which nothing that decides may see."""
     names: defaultdict[str, int] = defaultdict(count().__next__)
-    codes = np.array([names[option.id] for option in flat.options], np.int32)
+    codes = np.array([names[option.id] for option in flat.options] if with_ids else (), np.int32)
     time = np.array([request.time for request in requests], np.float64)
     return Samples(flat.batch, flat.accounts, codes, list(names), time, None, finals_of(flat, "expected"))
 
@@ -111,9 +112,9 @@ def joined(parts: Sequence[Samples]) -> Samples:
 def finals_of(flat: Flattened, field: Literal["outcome", "expected"]) -> Finals | None:
     """None if no option has that field. A resource that only the outcome uses is left out."""
     options = flat.options
-    stated = [each.outcome for each in options] if field == "outcome" else [each.expected for each in options]
-    if not any(stated):
+    if not any(map(attrgetter(field), options)):
         return None
+    stated = list(map(attrgetter(field), options))
     value, seconds, amount = [], [], []
     for option, final in zip(options, stated, strict=True):
         value.append(final.value if final and final.value is not None else option.value)

@@ -10,7 +10,7 @@ from service.allocators.references import references_of
 from service.core.arrays import Keys
 from service.core.batch import Flattened, flatten
 from service.core.coins import request_keys
-from service.core.request import Request, are_plain, first_alike
+from service.core.request import Request, are_plain, first_alike, has_expected
 from service.core.threads import in_thread_if
 from service.core.view import LedgerView
 from service.deciding.decisions import Decision, Slot, unpack_decisions
@@ -127,7 +127,7 @@ async def _decide_together(
         flat = flatten(group.requests, spec)
     except KeyError:
         raise Unsuited from None
-    if spec.mode == "strict" and any(option.expected for option in flat.options):
+    if spec.mode == "strict" and has_expected(flat.options):
         raise Unsuited
     keys, references = request_keys(group.requests, spec.seed), references_of(flat.accounts)
 

@@ -3,13 +3,14 @@
 import os
 from collections.abc import Callable
 from contextlib import suppress
+from itertools import chain
 
 from service.allocators.catalogue import Allocator, Catalogue, check_can_decide
 from service.allocators.refusals import EXPECTED
 from service.black_boxes import black_box
 from service.core.errors import AllotmentError
 from service.core.limits import Limits
-from service.core.request import Request, are_plain, check_requests, repeats_an_option_id
+from service.core.request import Request, check_requests, first_alike, has_times, repeats_an_option_id
 from service.core.spec import Spec
 from service.deciding.calls import Call, Share, gathered, hand_out, scripts
 from service.deciding.decide import Group, Unsuited, decide
@@ -23,10 +24,16 @@ Calls = list[Call[Request, Slot]]
 
 class Decider(Queues[Request, Slot]):
     def __init__(
-        self, catalogue: Catalogue, most_queued: int, keeping: Keeping, most_members: int = Limits.members
+        self,
+        catalogue: Catalogue,
+        most_queued: int,
+        keeping: Keeping,
+        most_members: int = Limits.members,
+        on_decided: Callable[[list[Slot]], None] = lambda slots: None,
     ) -> None:
         super().__init__(catalogue, most_queued)
         self._keeping = keeping
+        self._on_decided = on_decided
         self._most_members = most_members
 
     async def decide(
@@ -47,16 +54,17 @@ class Decider(Queues[Request, Slot]):
         if not requests:
             check_can_decide(await self._catalogue.fresh(name))
             return []
-        _give_ids(requests)
-        return await self._submit(name, requests, size_bytes, place, explain, dry_run, has_left)
+        return await self.submit(name, requests, size_bytes, place, explain, dry_run, has_left)
 
     async def _serve(self, name: str, calls: Calls) -> None:
         """The first attempt trusts the cached copy of the allocator. Only a fresh copy may refuse a call."""
+        requests = list(chain.from_iterable(call.items for call in calls))
+        _give_ids(requests)
         allocator = await self._catalogue.cached(name)
         first_sent_in = allocator.period
         if not black_box(allocator.spec.algorithm).SLOW:
             calls = self._not_overdue(calls)
-        if allocator.can_decide and _seem_to_suit(calls, allocator.spec):
+        if allocator.can_decide and _seem_to_suit(calls, requests, allocator.spec):
             with suppress(Stale, Unsuited):
                 return await self._commit(allocator, calls, first_sent_in)
 
@@ -77,6 +85,8 @@ class Decider(Queues[Request, Slot]):
             except Exception as error:
                 await self._commit_apart(allocator, [call for call, _ in shares], first_sent_in, error)
                 continue
+            if not shares[0][0].dry_run:
+                self._on_decided(slots)
             hand_out(shares, slots)
 
     async def _commit_apart(
@@ -114,10 +124,10 @@ def _parts_of(request: Request) -> int:
     return sum(1 + len(option.use) for option in request.options)
 
 
-def _seem_to_suit(calls: Calls, spec: Spec) -> bool:
+def _seem_to_suit(calls: Calls, requests: list[Request], spec: Spec) -> bool:
     """A call that takes one commit needs little checking: ranking finds the rest before any charge."""
-    requests = [request for call in calls for request in call.items]
-    if spec.clock == "server" and all(call.fits_one_script for call in calls) and are_plain(requests):
+    is_one_commit = all(call.fits_one_script for call in calls) and first_alike(requests) == len(requests)
+    if is_one_commit and spec.clock == "server" and not has_times(requests):
         return not repeats_an_option_id(requests)
     try:
         check_requests(requests, spec, None)
@@ -140,6 +150,5 @@ def _suited(calls: Calls, spec: Spec) -> Calls:
 
 def _give_ids(requests: list[Request]) -> None:
     if nameless := [request for request in requests if request.id is None]:
-        ids = os.urandom(16 * len(nameless)).hex()
-        for start, request in zip(range(0, len(ids), 32), nameless, strict=True):
-            request.id = ids[start : start + 32]
+        for request, id in zip(nameless, os.urandom(16 * len(nameless)).hex(" ", 16).split(), strict=True):
+            request.id = id

@@ -10,7 +10,7 @@ from msgspec import UNSET, UnsetType
 from msgspec.structs import asdict
 
 from service.core import calendar
-from service.core.amounts import Amount, from_billionths, rounded
+from service.core.amounts import Amount, rounded, to_show
 from service.core.errors import AllotmentError, Conflict, Invalid, TooLarge, quoted
 from service.core.request import Request
 from service.core.spec import Spec
@@ -39,7 +39,7 @@ class Decision(msgspec.Struct, gc=False):
     replayed: bool
     released: Literal[True] | UnsetType = UNSET
     expires_at: datetime | UnsetType = UNSET
-    overage: Mapping[str, Decimal] | UnsetType = UNSET
+    overage: Mapping[str, Amount] | UnsetType = UNSET
     explain: dict[str, Any] | UnsetType = UNSET
 
     def fields(self) -> dict[str, Any]:
@@ -53,25 +53,33 @@ Slot = Decision | AllotmentError
 
 def unpack_decisions(proposal: Proposal, committed: Committed, spec: Spec, policy: int) -> list[Slot]:
     slots: list[Slot] = []
-    period = committed.period
-    for index, (id, packed) in enumerate(zip(proposal.packed.ids, committed.decisions, strict=False)):
+    period, preferred, any_rounded = committed.period, proposal.preferred, proposal.any_rounded
+    held_for, expires_at = 0.0, datetime.min
+    for request, first, packed in zip(
+        proposal.requests, proposal.preferred_start, committed.decisions, strict=False
+    ):
         if packed == layout.CHOSEN:
-            option, request = proposal.preferred[proposal.preferred_start[index]], proposal.requests[index]
-            use = _as_charged(option.use) if proposal.any_rounded else option.use
-            decision = Decision(id, option.id, "chosen", option.value, use, (), period, policy, False)
+            option = preferred[first]
+            use = _as_charged(option.use) if any_rounded else option.use
+            decision = Decision(
+                request.id or "", option.id, "chosen", option.value, use, (), period, policy, False
+            )
             if request.hold_seconds:
-                decision.expires_at = calendar.as_datetime(
-                    committed.now + request.hold_seconds, spec.timezone
-                )
+                if request.hold_seconds != held_for:
+                    held_for = request.hold_seconds
+                    expires_at = calendar.as_datetime(committed.now + held_for, spec.timezone)
+                decision.expires_at = expires_at
             if request.force:
                 decision.overage = {}
             slots.append(decision)
         elif not isinstance(packed, int):
-            slots.append(_from_record(proposal, index, spec, *packed))
-        elif packed in REASONS:
-            slots.append(Decision(id, None, REASONS[packed], 0.0, {}, (), period, policy, False))
+            slots.append(_from_record(proposal, len(slots), spec, *packed))
+        elif packed > 0:
+            slots.append(
+                Decision(request.id or "", None, REASONS[packed], 0.0, {}, (), period, policy, False)
+            )
         else:
-            slots.append(_error(packed, proposal.requests[index], committed, spec))
+            slots.append(_error(packed, request, committed, spec))
     return slots
 
 
@@ -106,10 +114,8 @@ def recorded(
     return made
 
 
-def named(uses: layout.Uses, names: layout.Names, spec: Spec) -> dict[str, Decimal]:
-    return {
-        names.get(number) or spec.names[number]: from_billionths(amount) for number, amount in uses.items()
-    }
+def named(uses: layout.Uses, names: layout.Names, spec: Spec) -> dict[str, Amount]:
+    return {names.get(number) or spec.names[number]: to_show(amount) for number, amount in uses.items()}
 
 
 def id_conflict(id: str) -> Conflict:

@@ -2,7 +2,7 @@
 
 import math
 import struct
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import accumulate, starmap
 
 import msgspec
@@ -26,10 +26,17 @@ _TIMING = struct.Struct("<dd")
 
 def fingerprint(request: Request) -> int:
     """Tells a repeat from another body under the same id. A retry may add `period` or renew `time`."""
-    if request.hold_seconds or request.replaces is not None or request.force:
-        terms = request.hold_seconds, request.replaces, request.force
-        return xxh3_64_intdigest(_canonical((request.options, request.t, request.progress, *terms)))
-    return xxh3_64_intdigest(_canonical((request.options, request.t, request.progress)))
+    return next(fingerprints((request,)))
+
+
+def fingerprints(requests: Sequence[Request]) -> Iterator[int]:
+    bodies = [
+        (each.options, each.t, each.progress, each.hold_seconds, each.replaces, each.force)
+        if each.hold_seconds or each.force or each.replaces is not None
+        else (each.options, each.t, each.progress)
+        for each in requests
+    ]
+    return map(xxh3_64_intdigest, map(_canonical, bodies))
 
 
 def pack_timings(requests: Sequence[Request]) -> bytes:
@@ -102,7 +109,7 @@ def propose_one(request: Request, nonce: int, preferred: list[Option], spec: Spe
 
 def _request_rows(requests: Sequence[Request], nonces: Sequence[int], option_start: Ints) -> bytes:
     rows = np.empty(len(requests), layout.REQUEST_ROW)
-    rows["fingerprint"] = list(map(fingerprint, requests))
+    rows["fingerprint"] = np.fromiter(fingerprints(requests), np.uint64, len(requests))
     rows["nonce"] = nonces
     rows["period"] = [request.period or 0 for request in requests]
     rows["first"] = option_start[:-1]
@@ -124,5 +131,5 @@ def _option_rows(options: list[Option], ids: list[bytes], use_start: Ints) -> by
 def _use_rows(flat: Flattened, uses: Ints) -> bytes:
     rows = np.empty(len(uses), layout.USE_ROW)
     rows["resource"] = flat.batch.resource[uses]
-    rows["units"], rows["billionths"] = limbs(flat.batch.amount[uses], lambda k: flat.amounts[uses[k]])
+    rows["units"], rows["billionths"] = limbs(flat.batch.amount[uses], lambda k: flat.exact_amount(uses[k]))
     return rows.tobytes()

@@ -52,7 +52,7 @@ class Queues(ABC, Generic[Item, Answer]):
     async def _serve(self, name: str, calls: list[Call[Item, Answer]]) -> None:
         """Answer or fail each call."""
 
-    async def _submit(
+    def submit(
         self,
         name: str,
         items: list[Item],
@@ -61,43 +61,32 @@ class Queues(ABC, Generic[Item, Answer]):
         explain: bool = False,
         dry_run: bool = False,
         has_left: Callable[[], bool] = lambda: False,
-    ) -> list[Answer]:
+    ) -> asyncio.Future[list[Answer]]:
+        """There must be an item. Work begins in the event loop's next turn, with all that came by then."""
         if not self._queued.has_room(name, len(items)):
             raise overloaded()
-        answer: asyncio.Future[list[Answer]] = asyncio.get_running_loop().create_future()
+        answer: asyncio.Future[list[Answer]] = asyncio.Future()
         nonces = self.nonces.take(len(items))
         queue = self._queues.get(name) or self._queues.setdefault(name, _Queue())
         queue.calls.append(
             Call(items, size_bytes, place, explain, dry_run, has_left, nonces, time.monotonic(), answer)
         )
         self._queued.add(name, len(items))
-        if not queue.lanes:
-            # With nothing ahead of it the call serves itself, which saves two turns of the event loop.
-            queue.lanes = 1
-            try:
-                await self._serve_next(name, queue)
-            finally:
-                self._hand_on(name, queue)
-        elif queue.lanes < LANES and len(items) >= _WORTH_A_LANE:
+        if not queue.lanes or (queue.lanes < LANES and len(items) >= _WORTH_A_LANE):
             queue.lanes += 1
-            self._hand_on(name, queue)
-        return await answer
-
-    def _hand_on(self, name: str, queue: _Queue) -> None:
-        """Give a lane to a task if calls are waiting, and otherwise close it."""
-        if queue.calls:
             lane = asyncio.create_task(self._drain(name, queue))
             self._lanes.add(lane)
             lane.add_done_callback(self._lanes.discard)
-        else:
+        return answer
+
+    async def _drain(self, name: str, queue: _Queue) -> None:
+        try:
+            while queue.calls:
+                await self._serve_next(name, queue)
+        finally:
             queue.lanes -= 1
             if not queue.lanes:
                 del self._queues[name]
-
-    async def _drain(self, name: str, queue: _Queue) -> None:
-        while queue.calls:
-            await self._serve_next(name, queue)
-        self._hand_on(name, queue)
 
     async def _serve_next(self, name: str, queue: _Queue) -> None:
         calls = next_calls(queue.calls)

@@ -7,12 +7,12 @@ from decimal import Decimal
 import msgspec
 
 from service.allocators.catalogue import Allocator, Catalogue
-from service.allocators.references import numbered, references_of
+from service.allocators.references import references_of
 from service.allocators.refusals import public
 from service.core.accounts import Accounts
-from service.core.amounts import Amount, rounded
+from service.core.amounts import BILLION, Amount, rounded, to_billionths, to_show
 from service.core.errors import AllotmentError, Conflict
-from service.core.request import Outcome, Release, Settlement, check_use
+from service.core.request import Outcome, Release, Settlement, unknown_resource
 from service.core.spec import Spec
 from service.deciding.calls import Call, gathered, hand_out, scripts
 from service.deciding.decide import Unsuited
@@ -20,23 +20,23 @@ from service.deciding.decisions import named
 from service.deciding.keeping import Keeping
 from service.deciding.queue import Queues
 from service.forecast.kept import pack_outcome
-from storage import ledger
+from storage import layout, ledger
 from storage.errors import Refused, Stale
 from storage.learning import Pulse
-from storage.ledger import Ending, Found
+from storage.ledger import Ended, Found
 
 
 class Released(msgspec.Struct, gc=False):
     id: str
     period: int
-    use: Mapping[str, Decimal]
+    use: Mapping[str, Amount]
     replayed: bool
 
 
 class Settled(Released, gc=False):
     value: float
-    estimate: Mapping[str, Decimal]
-    overage: Mapping[str, Decimal]
+    estimate: Mapping[str, Amount]
+    overage: Mapping[str, Amount]
 
 
 Slot = Released | AllotmentError
@@ -53,7 +53,7 @@ class Settler(Queues[Release, Slot]):
         if not asked:
             await self._catalogue.fresh(name)
             return []
-        return await self._submit(name, asked, size_bytes)
+        return await self.submit(name, asked, size_bytes)
 
     async def _serve(self, name: str, calls: Calls) -> None:
         """The first attempt trusts the cached allocator. Only a fresh copy may refuse a resource."""
@@ -69,14 +69,15 @@ class Settler(Queues[Release, Slot]):
         for shares in scripts(calls, _parts_of):
             asked, nonces = gathered(shares)
             packed = [_packed(each, nonce, spec) for each, nonce in zip(asked, nonces, strict=True)]
-            endings = [each for each in packed if isinstance(each, Ending)]
-            if len(endings) < len(packed) and not is_fresh:
+            rows = [row for row in packed if type(row) is bytes]
+            if len(rows) < len(packed) and not is_fresh:
                 raise Unsuited
-            replies, pulse = await ledger.end(self._catalogue.redis, allocator.revision, endings)
+            ids = [each.id for each, row in zip(asked, packed, strict=True) if type(row) is bytes]
+            replies, pulse = await ledger.end(self._catalogue.redis, allocator.revision, ids, rows)
             found = iter(replies)
             slots = [
-                _slot(each, nonce, next(found), spec) if isinstance(ending, Ending) else ending
-                for each, nonce, ending in zip(asked, nonces, packed, strict=True)
+                _slot(each, nonce, next(found), spec) if isinstance(row, bytes) else row
+                for each, nonce, row in zip(asked, nonces, packed, strict=True)
             ]
             hand_out(shares, slots)
             if pulse:
@@ -88,24 +89,37 @@ def _parts_of(asked: Release) -> int:
     return 1 + len(asked.use or ()) if isinstance(asked, Settlement) else 1
 
 
-def _packed(asked: Release, nonce: int, spec: Spec) -> Ending | AllotmentError:
+def _packed(asked: Release, nonce: int, spec: Spec) -> bytes | AllotmentError:
+    """A settlement's amounts are rounded in place, as its reply must show them."""
     if not isinstance(asked, Settlement):
-        return Ending.release(asked.id, asked.period, nonce)
-    accounts = Accounts(spec)
-    try:
-        check_use(asked.use or (), spec, "use")
-    except AllotmentError as error:
-        return error
-    use = None if asked.use is None else numbered(asked.use, accounts)
+        return ledger.pack_release(nonce, asked.period)
+    use, accounts = None, Accounts(spec) if spec.named else None
+    if asked.use is not None:
+        use, numbers = b"", spec.index if accounts is None else accounts
+        try:
+            for name, amount in asked.use.items():
+                billionths = to_billionths(amount)
+                use += layout.USE.pack(numbers[name], billionths % BILLION, billionths // BILLION)
+                asked.use[name] = to_show(billionths)
+        except KeyError:
+            return unknown_resource(name, spec).at("use")
     outcome = pack_outcome(Outcome(asked.value, asked.use)) if spec.learn else b""
-    return Ending.settlement(
-        asked.id, asked.period, nonce, asked.value, use, references_of(accounts), outcome
-    )
+    references = references_of(accounts) if accounts else b""
+    return ledger.pack_settlement(nonce, asked.period, asked.value, use, references, outcome)
 
 
-def _slot(asked: Release, nonce: int, found: Found | Refused, spec: Spec) -> Slot:
-    if isinstance(found, Refused):
-        return public(found)
+def _slot(asked: Release, nonce: int, found: Ended | Found | Refused, spec: Spec) -> Slot:
+    if not isinstance(found, Ended):
+        return public(found) if isinstance(found, Refused) else _from_records(asked, nonce, found, spec)
+    period, value, uses, names = found
+    before = named(uses, names, spec)
+    if not isinstance(asked, Settlement):
+        return Released(asked.id, period, before, False)
+    use = before if asked.use is None else asked.use
+    return Settled(asked.id, period, use, False, value if asked.value is None else asked.value, before, {})
+
+
+def _from_records(asked: Release, nonce: int, found: Found, spec: Spec) -> Slot:
     record, settlement = found.record, found.settlement
     if not isinstance(asked, Settlement):
         charged = settlement or record

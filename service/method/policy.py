@@ -16,7 +16,7 @@ from service.core.arrays import Arrays, Floats, Ints, Keys, padded, section, sta
 from service.core.batch import Batch, Flattened
 from service.core.coins import one_key
 from service.core.placing import running_times, with_progress_by_time
-from service.core.request import Option, Request
+from service.core.request import Option, Request, has_expected, has_times
 from service.core.samples import Samples, as_samples
 from service.core.spec import Spec
 from service.core.view import LedgerView
@@ -100,12 +100,12 @@ class Policy:
         self, requests: Sequence[Request], flat: Flattened, view: LedgerView | None, now: float
     ) -> tuple[Batch, pacing.Charges | None]:
         spec, batch = self._stated, flat.batch
-        if view and (spec.clock == "requests" or any([each.time is not None for each in requests])):  # noqa: C419
+        if view and (spec.clock == "requests" or has_times(requests)):
             times = np.array([request.time for request in requests], np.float64)
             batch = with_progress_by_time(batch, times, spec, view, self.period_seconds)
-        if not (self.is_translated or any([option.expected for option in flat.options])):  # noqa: C419 (quicker)
+        if not (self.is_translated or has_expected(flat.options)):
             return batch, None
-        stated = as_samples(requests, flat)
+        stated = as_samples(requests, flat, with_ids=self.expectations is not None)
         times = running_times(spec, stated.time, now)
         now = max(now, times[0]) if spec.clock == "requests" else now
         priced = self.translation.priced(replace(stated, batch=batch, time=times), now)
@@ -168,9 +168,8 @@ class Policy:
         """A quicker `rank_stated` for a lone request, or None if this policy or that request has none."""
         if self.pacer or self.is_translated or not self._one_by_one:
             return None
-        for option in request.options:
-            if option.expected:
-                return None
+        if has_expected(request.options):
+            return None
         key = one_key(request, self._seed)
         return self._one_by_one.rank(request.options, self.pairing.one_position(request.t, key), key)
 

@@ -141,6 +141,13 @@ def _add_members(columns: Columns, demands: Sequence[Demand], spans_of_resource:
             >= (1 - RARE_SHARE) * (is_member & ~is_dated & (resource == family) & (uses > 0)).sum()
         ):
             columns.stand_ins[family] = columns.members[accounts.name_of(own[len(own) // 2])]
+    # Each entry costs every decision a little, so those that change nothing go.
+    columns.stand_ins = {family: column for family, column in columns.stand_ins.items() if column != family}
+    columns.members = {
+        name: column
+        for name, column in columns.members.items()
+        if column >= columns.declared or column in columns.stand_ins
+    }
 
 
 def _add_phases(columns: Columns, spec: Spec, season_seconds: float) -> None:

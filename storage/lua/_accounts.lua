@@ -27,14 +27,25 @@ end
 -- The agenda is a sorted set in which every score is 0. An entry is a letter, a time and what is then due.
 local function agenda_entry(letter, time, subject) return letter .. encode('>d', time) .. subject end
 
+-- Shared by the named accounts that have none, and never changed.
+local NO_NOTES = {0, 0, 0, 0, 0}
+
+-- Whether a family's count of members has this one.
+local function is_member(account)
+  if account.is_counted ~= nil then return account.is_counted end
+  return account.page.stored[account.field]
+end
+
 local open_books
 do
   local AMOUNT = '<dd'
   -- An account's notes: its extra, how much of its use has been settled, and for a family its members.
   local NOTES = '<ddddd'
+  local BILLION = 1000000000
   -- A reference gives a number to a named account: the resource whose limit it has, its family's plus 1 or 0,
   -- its calendar, when it lapses, and its name. A family's own account sums its members, and has no name.
-  local REFERENCE = '<I4I4I4BdI4c0'
+  -- All but the number and the name are its class.
+  local REFERENCE, CLASS = '<I4c17I4c0', '<I4I4Bd'
   local NO_LIMIT, LARGEST_DOUBLE = 1e300, 1.7976931348623157e308
   -- One more command costs Redis about as much as reading, or writing, this many amounts needlessly.
   local AMOUNTS_READ_PER_COMMAND, AMOUNTS_WRITTEN_PER_COMMAND = 256, 32
@@ -45,11 +56,6 @@ do
   local function read_amount(key, whole, offset)
     if whole then return decode(AMOUNT, whole, offset + 1) end
     return decode(AMOUNT, redis.call('GETRANGE', key, offset, offset + AMOUNT_BYTES - 1))
-  end
-
-  local function take_notes(account, packed, at)
-    account.notes = packed and #packed >= at and {decode(NOTES, packed, at)} or {0, 0, 0, 0, 0}
-    return account.notes
   end
 
   -- A span that has passed is forgotten. It takes any late settlement, but no new decision.
@@ -115,7 +121,7 @@ do
   -- The balances that one script works on. `uses` is about how many it will touch.
   function open_books(allocator, uses)
     local books = {}
-    local sheets, named_by_key, changed_names = {}, {}, {}
+    local sheets, pages, changed_names = {}, {}, {}
     local forgotten_sheet
 
     function books.sheet(period)
@@ -136,56 +142,128 @@ do
       if account.notes then return account.notes end
       local period = account.sheet.period
       stored = stored or redis.call('HGET', META, note_field(period, account.number))
-      return take_notes(account, stored and decode('<d', stored) == period and stored, 9)
+      account.notes = stored and decode('<d', stored) == period and {decode(NOTES, stored, 9)}
+        or {0, 0, 0, 0, 0}
+      return account.notes
     end
     books.notes_of = notes_of
 
-    local function named(key, is_unstored, field)
-      local accounts = named_by_key[key] or {}
-      named_by_key[key] = accounts
-      if accounts[field] then return accounts[field] end
-      local stored = not is_unstored and redis.call('HGET', key, field)
-      local units, billionths = 0, 0
-      if stored then units, billionths = decode(AMOUNT, stored) end
-      local account = {units = units, billionths = billionths, key = key, field = field, is_stored = stored,
-        is_counted = stored}
-      take_notes(account, stored, AMOUNT_BYTES + 1)
-      accounts[field] = account
-      return account
+    -- A page: one calendar's accounts as they were in this period and at this tick. False if they are gone.
+    local function page_of(period, tick, kind)
+      local span = allocator.spans[kind]
+      if kind == PERIOD and period < allocator.period - 1 or span and tick < span.began then return false end
+      local key = spent_key(kind, period)
+      pages[key] = pages[key] or {
+        key = key,
+        is_stored = not (span and span.is_unstored or kind == PERIOD and period > allocator.stored_period),
+        sheet = books.sheet(kind == PERIOD and period or allocator.period),
+        counts_until = span and allocator.now + longest_span_seconds(kind),
+        stored = {}, -- by field: what has been read
+        accounts = {},
+        classes = {},
+      }
+      return pages[key]
     end
 
-    -- The account that a reference names, as it was in this period and at this tick.
-    local function referred(period, tick, resource, family, kind, lapses_at, name)
-      local span = allocator.spans[kind]
-      if kind == PERIOD and period < allocator.period - 1 or span and tick < span.began then return end
-      local key = spent_key(kind, period)
-      local is_unstored = span and span.is_unstored or kind == PERIOD and period > allocator.stored_period
-      local account = named(key, is_unstored, name ~= '' and name or PLACEHOLDER .. encode(NUMBER, resource))
-      account.max_units, account.max_billionths =
-        books.sheet(kind == PERIOD and period or allocator.period).limit_of(resource)
-      account.family = family > 0 and named(key, is_unstored, PLACEHOLDER .. encode(NUMBER, family - 1))
-      account.counts_until = span and allocator.now + longest_span_seconds(kind)
-        or kind == NEVER and lapses_at
-      return account
+    local function read_fields(page, fields)
+      for first = 1, page.is_stored and #fields or 0, 4000 do
+        local last = math.min(first + 3999, #fields)
+        local found, stored = redis.call('HMGET', page.key, unpack(fields, first, last)), page.stored
+        for k = first, last do stored[fields[k]] = found[k - first + 1] end
+      end
+    end
+
+    -- An account holds its own amounts, and inherits all else from its class. So it is small and quick to
+    -- make.
+    local function named(class, field)
+      local page = class.page
+      local account = page.accounts[field]
+      if not account then
+        local stored, units, billionths = page.stored[field], 0, 0
+        if stored then units, billionths = decode(AMOUNT, stored) end
+        account = {units = units, billionths = billionths, field = field, is_changed = false}
+        if stored and #stored > AMOUNT_BYTES then
+          account.notes = {decode(NOTES, stored, AMOUNT_BYTES + 1)}
+        end
+        page.accounts[field] = account
+      end
+      return setmetatable(account, class)
+    end
+
+    -- A family's own account has no name.
+    local function field_of(class, name)
+      return name ~= '' and name or PLACEHOLDER .. encode(NUMBER, class.resource)
+    end
+
+    -- False if its accounts have been forgotten.
+    local function class_of(period, tick, packed, even_if_lapsed)
+      local resource, family, kind, lapses_at = decode(CLASS, packed)
+      local page = (even_if_lapsed or lapses_at > allocator.now) and page_of(period, tick, kind)
+      if not page or page.classes[packed] then return page and page.classes[packed] end
+      local class = {page = page, packed = packed, resource = resource, lapses_at = lapses_at,
+        notes = NO_NOTES,
+        counts_until = page.counts_until or kind == NEVER and lapses_at}
+      class.max_units, class.max_billionths = page.sheet.limit_of(resource)
+      class.__index, page.classes[packed] = class, class
+      if family > 0 then
+        local of_total = class_of(period, tick, encode(CLASS, family - 1, 0, kind, math.huge))
+        local field = field_of(of_total, '')
+        if page.stored[field] == nil then read_fields(page, {field}) end
+        class.family = named(of_total, field)
+      end
+      return class
+    end
+
+    -- Lists each reference's number, class, field and end, and reads those fields, with one call for a page.
+    local function resolve(period, tick, references)
+      local numbers, classes, fields, ends = {}, {}, {}, {}
+      local known, unread, at, count = {}, {}, 1, 0
+      while at <= #references do
+        local number, packed, name, after = decode(REFERENCE, references, at)
+        if known[packed] == nil then known[packed] = class_of(period, tick, packed) end
+        local class = known[packed]
+        local field = class and field_of(class, name)
+        if class and class.page.stored[field] == nil then
+          local wanted = unread[class.page] or {}
+          unread[class.page], wanted[#wanted + 1] = wanted, field
+        end
+        count, at = count + 1, after
+        numbers[count], classes[count], fields[count], ends[count] = number, class, field, after - 1
+      end
+      for page, wanted in pairs(unread) do read_fields(page, wanted) end
+      return numbers, classes, fields, ends
     end
 
     -- By number: the accounts of a period and of some references, and then the references themselves.
     function books.accounts(period, tick, references, is_new)
       local sheet = books.sheet(period)
       if references == '' then return sheet.accounts end
-      local accounts, reference_of, at = {}, {}, 1
-      while at <= #references do
-        local number, resource, family, kind, lapses_at, name, after = decode(REFERENCE, references, at)
-        local account = lapses_at > allocator.now
-          and referred(period, tick, resource, family, kind, lapses_at, name)
-        accounts[number] = account or forgotten(is_new and 0 or NO_LIMIT)
-        reference_of[number] = sub(references, at, after - 1)
-        if account and lapses_at < math.huge then
-          account.lapse = agenda_entry('M', lapses_at, sub(references, at + NUMBER_BYTES, after - 1))
-        end
-        at = after
+      local numbers, classes, fields, ends = resolve(period, tick, references)
+      local accounts, reference_of = {}, {}
+      for k = 1, #numbers do
+        accounts[numbers[k]] = classes[k] and named(classes[k], fields[k])
+          or forgotten(is_new and 0 or NO_LIMIT)
+        if is_new then reference_of[numbers[k]] = sub(references, (ends[k - 1] or 0) + 1, ends[k]) end
       end
       return setmetatable(accounts, sheet.fallback), reference_of
+    end
+
+    -- Visits those of the present's named accounts that have anything to tell, with their numbers.
+    -- Where a bare amount is all there is, one table serves for them all, which spares Redis much collecting.
+    function books.each_named(references, visit)
+      local numbers, classes, fields = resolve(allocator.period, allocator.tick, references)
+      local bare = {}
+      for k = 1, #numbers do
+        local class, field = classes[k], fields[k]
+        local extra = class and class.family and class.family.notes or NO_NOTES
+        local stored, account = class and class.page.stored[field], class and class.page.accounts[field]
+        if stored and #stored == AMOUNT_BYTES and not account then
+          bare.units, bare.billionths = decode(AMOUNT, stored)
+          visit(numbers[k], setmetatable(bare, class))
+        elseif stored or account or extra[1] + extra[2] > 0 then
+          visit(numbers[k], named(class, field))
+        end
+      end
     end
 
     local function touch(account)
@@ -195,31 +273,54 @@ do
     end
 
     local function is_empty(account)
-      return account.units + account.billionths + account.notes[1] + account.notes[2] + account.notes[5] == 0
+      local notes = account.notes
+      return account.units + account.billionths + notes[1] + notes[2] + notes[5] == 0
     end
 
+    -- The notes, in a table of the account's own.
+    local function noted(account)
+      if account.notes == NO_NOTES then account.notes = {0, 0, 0, 0, 0} end
+      account.is_noted = true
+      return account.notes or notes_of(account)
+    end
+
+    -- No amount has a whole unit in its billionths, so a sum carries at most one.
     local function change(account, units, billionths, is_final)
-      account.units, account.billionths = carried(account.units + units, account.billionths + billionths)
+      local whole, part = account.units + units, account.billionths + billionths
+      if part < 0 then
+        whole, part = whole - 1, part + BILLION
+      elseif part >= BILLION then
+        whole, part = whole + 1, part - BILLION
+      end
+      account.units, account.billionths = whole, part
       if not account.is_changed then touch(account) end
       if is_final then
-        local notes = account.notes or notes_of(account)
+        local notes = account.is_noted and account.notes or noted(account)
         notes[3], notes[4] = carried(notes[3] + units, notes[4] + billionths)
-        account.is_noted = true
       end
       local family = account.family
       if not family then return end
       change(family, units, billionths, is_final)
-      local is_counted = not is_empty(account)
-      family.notes[5] = family.notes[5] + (is_counted and 1 or 0) - (account.is_counted and 1 or 0)
-      account.is_counted = is_counted
+      local is_counted = whole + part > 0 or not is_empty(account)
+      if is_counted == not is_member(account) then
+        local notes = noted(family)
+        notes[5] = notes[5] + (is_counted and 1 or -1)
+        account.is_counted = is_counted
+      end
     end
 
     -- Adds (sign 1) or takes away (sign -1) the uses in bytes `first` to `last`.
+    -- Gives whether any of their accounts may then be past its limit.
     function books.add(accounts, sign, packed, first, last, is_final)
+      local may_be_over = false
       for at = first, last, USE_BYTES do
         local number, billionths, units = decode(USE, packed, at)
-        change(accounts[number], sign * units, sign * billionths, is_final)
+        local account = accounts[number]
+        change(account, sign * units, sign * billionths, is_final)
+        local over = account.units - account.max_units
+        if over > 0 or over == 0 and account.billionths > account.max_billionths then may_be_over = true end
       end
+      return may_be_over
     end
 
     -- How far past its limit the account would be with this much more. The units are negative if it is not.
@@ -228,25 +329,24 @@ do
       local billionths = account.billionths - account.max_billionths + more_billionths
       if units < -2 then return units, 0 end
       if account.notes or allocator.extra_period >= account.sheet.period then
-        for _, topped_up in ipairs({account, account.family or nil}) do
-          local notes = notes_of(topped_up)
-          units, billionths = units - notes[1], billionths - notes[2]
-        end
+        local notes, of_family = notes_of(account), account.family and account.family.notes or NO_NOTES
+        units, billionths = units - notes[1] - of_family[1], billionths - notes[2] - of_family[2]
       end
       return carried(units, billionths)
     end
 
     function books.top_up(account, units, billionths)
-      local notes = notes_of(account)
+      local notes = noted(account)
       notes[1], notes[2] = units, billionths
-      account.is_noted = true
       change(account, 0, 0)
     end
 
     -- Empties a member whose date has long passed. `reference` lacks its number.
     function books.forget(reference)
-      local _, resource, family, kind, lapses_at, name = decode(REFERENCE, encode(NUMBER, 0) .. reference)
-      local account = referred(allocator.period, allocator.tick, resource, family, kind, lapses_at, name)
+      local _, packed, name = decode(REFERENCE, encode(NUMBER, 0) .. reference)
+      local class = class_of(allocator.period, allocator.tick, packed, true)
+      read_fields(class.page, {name})
+      local account = named(class, name)
       change(account, -account.notes[3], -account.notes[4], true)
       change(account, -account.units, -account.billionths)
       books.top_up(account, 0, 0)
@@ -273,18 +373,19 @@ do
     local function save_named()
       local written, emptied, lapses = {}, {}, {}
       for _, account in ipairs(changed_names) do
-        local key, notes = account.key, account.notes
+        local key, notes = account.page.key, account.notes
         local fields = is_empty(account) and emptied or written
-        fields[key] = fields[key] or {}
-        table.insert(fields[key], account.field)
+        local list = fields[key] or {}
+        fields[key] = list
+        list[#list + 1] = account.field
         if fields == written then
           local has_notes = notes[1] + notes[2] + notes[3] + notes[4] + notes[5] > 0
-          table.insert(fields[key],
-            encode(AMOUNT, account.units, account.billionths)
-              .. (has_notes and encode(NOTES, unpack(notes, 1, 5)) or ''))
-          if account.lapse and not account.is_stored then
+          list[#list + 1] = encode(AMOUNT, account.units, account.billionths)
+            .. (has_notes and encode(NOTES, unpack(notes, 1, 5)) or '')
+          if account.lapses_at < NO_LIMIT and not account.page.stored[account.field] then
+            local reference = account.packed .. encode('<I4c0', #account.field, account.field)
             lapses[#lapses + 1] = 0
-            lapses[#lapses + 1] = account.lapse
+            lapses[#lapses + 1] = agenda_entry('M', account.lapses_at, reference)
           end
         end
       end

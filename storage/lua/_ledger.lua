@@ -1,6 +1,12 @@
 -- Comes before the scripts that read or change the ledger: balances and records together, brought up to now.
 -- Nothing is written until `save`. `service/backtest/ledger.py` is this file's twin.
 
+-- The later of a time, which may be false, and the time until which this much of an account's use counts.
+local function later_count(latest, account, amount)
+  local time = amount > 0 and account.counts_until
+  return time and time > (latest or 0) and time or latest
+end
+
 local function open_ledger(allocator, uses)
   -- One script expires no more holds than this, so that it never keeps Redis long.
   local MOST_EXPIRIES = 500
@@ -8,20 +14,21 @@ local function open_ledger(allocator, uses)
   local PAST_ALL = string.rep('\255', 9) -- sorts after every subject of the agenda
   local books, records = open_books(allocator, uses), open_records(allocator)
   local ledger = {books = books, records = records}
+  local add, max = books.add, math.max
   local outcomes = {} -- of kept requests
   local returned = 0 -- how many decisions' worth of this period's use has come back
 
   local function accounts_of(decision, references)
+    if references == '' then return books.sheet(decision.period).accounts end
     return books.accounts(decision.period, decision.tick or allocator.tick, references)
   end
 
   -- Until when some of these uses count, beyond their period. False if none does.
-  function ledger.counts_until(accounts, packed, first, last)
+  local function counted_until(accounts, packed)
     local latest = false
-    for at = first, last, USE_BYTES do
+    for at = 1, #packed, USE_BYTES do
       local number, billionths, units = decode(USE, packed, at)
-      local time = accounts[number].counts_until
-      if time and units + billionths > 0 and time > (latest or 0) then latest = time end
+      latest = later_count(latest, accounts[number], units + billionths)
     end
     return latest
   end
@@ -41,7 +48,7 @@ local function open_ledger(allocator, uses)
   function ledger.move(decision, sign)
     local _, charged, references = charge_of(decision)
     if charged then
-      books.add(accounts_of(decision, references), sign, charged, 1, #charged, decision.settlement)
+      add(accounts_of(decision, references), sign, charged, 1, #charged, decision.settlement)
     end
   end
 
@@ -63,27 +70,35 @@ local function open_ledger(allocator, uses)
     records.amend(decision, RELEASE)
   end
 
-  -- A decision's first account stands for all of them in telling how much of it came back.
-  local function first_use(accounts, packed)
-    if packed == '' then return {units = 0, billionths = 0}, 0 end
-    local number, billionths, units = decode(USE, packed)
-    return accounts[number], units + billionths / 1e9
-  end
-
   -- Replaces a decision's estimate. Without `actual` its use stays, and without `value` its value.
+  -- Gives whether any of its accounts is then past its limit.
   function ledger.settle(decision, nonce, value, actual, references, outcome)
-    local estimate = decision.uses
-    if not actual then actual, references = estimate, decision.references or '' end
-    local estimated = accounts_of(decision, decision.references or '')
-    local accounts = accounts_of(decision, references)
-    -- The worker reports the overage as the excess after, less the excess before.
-    local before = ledger.excesses(accounts, actual, 1, #actual)
-    local first, reserved = first_use(estimated, estimate)
-    local used_before = first.units + first.billionths / 1e9
-    books.add(estimated, -1, estimate, 1, #estimate)
-    books.add(accounts, 1, actual, 1, #actual, true)
-    if decision.period == allocator.period and reserved > 0 then
-      returned = returned + math.max(used_before - first.units - first.billionths / 1e9, 0) / reserved
+    local estimate, estimate_references = decision.uses, decision.references or ''
+    if not actual then actual, references = estimate, estimate_references end
+    local estimated = accounts_of(decision, estimate_references)
+    local accounts = references == estimate_references and estimated or accounts_of(decision, references)
+    -- A decision's first account stands for all of them in telling how much of it came back.
+    local first, reserved, used_before
+    if estimate ~= '' and decision.period == allocator.period then
+      local number, billionths, units = decode(USE, estimate)
+      first, reserved = estimated[number], units + billionths / 1e9
+      used_before = first.units + first.billionths / 1e9
+    end
+    add(estimated, -1, estimate, 1, #estimate)
+    local is_over = add(accounts, 1, actual, 1, #actual, true)
+    if first and reserved > 0 then
+      returned = returned + max(used_before - first.units - first.billionths / 1e9, 0) / reserved
+    end
+
+    -- The worker reports the overage as the excess after, less the excess before. Any equal lists give none.
+    local before, after = actual, actual
+    if is_over then
+      after = ledger.excesses(accounts, actual, 1, #actual)
+      add(accounts, -1, actual, 1, #actual)
+      add(estimated, 1, estimate, 1, #estimate)
+      before = ledger.excesses(accounts, actual, 1, #actual)
+      add(estimated, -1, estimate, 1, #estimate)
+      add(accounts, 1, actual, 1, #actual)
     end
 
     local annex = ''
@@ -94,10 +109,11 @@ local function open_ledger(allocator, uses)
       annex = encode(SETTLEMENT_ANNEX, SETTLEMENT_HAS_ANNEX, value, #references, references)
       ledger.needs_second_format = true
     end
-    decision.settlement = nonce .. annex .. actual .. before .. ledger.excesses(accounts, actual, 1, #actual)
-    local counts_until = references ~= '' and ledger.counts_until(accounts, actual, 1, #actual)
+    decision.settlement = nonce .. annex .. actual .. before .. after
+    local counts_until = references ~= '' and counted_until(accounts, actual)
     records.amend(decision, SETTLEMENT, counts_until)
-    note_outcome(decision, allocator.now, outcome)
+    if decision.place then note_outcome(decision, allocator.now, outcome) end
+    return is_over
   end
 
   local function due(letter, time, most)

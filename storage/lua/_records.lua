@@ -6,7 +6,7 @@
 -- A record is a head (fingerprint and nonce), a stamp (time and policy), a reason with the accounts that
 -- blocked, perhaps an annex, and then any option: its value, its id and its uses.
 local HEAD_BYTES = 16
-local STAMP, REASON, CHOICE, CHOICE_BYTES = '<dI4', '<BI4', '<dI4c0', 12
+local STAMP, REASON, CHOICE, CHOICE_BYTES = '<dI4', '<BI4', '<dI4', 12
 -- The annex: the tick, a hold's expiry, a kept request's rank and place, references, and a forced overage.
 local ANNEX, HAS_ANNEX = '<ddddI4c0I4c0', 128
 local NO_EXPIRY, NOT_KEPT = 0, -1
@@ -34,21 +34,21 @@ local function find_record(allocator, period, field)
   end
 end
 
--- Fills in what a decision's record says. `uses` stays empty for a refusal.
-local function unpacked(decision)
-  local record = decision.record
+-- A decision, with what its record says. It has no `uses` if it is a refusal.
+local function unpacked(id, period, record, settlement, release)
   local reason, blocked, at = decode(REASON, record, HEAD_BYTES + 13)
+  local decision = {id = id, period = period, record = record, settlement = settlement, release = release,
+    value = false, uses = false, key = false}
+  local _
   at = at + NUMBER_BYTES * blocked
   if reason >= HAS_ANNEX then
-    local _
     reason = reason - HAS_ANNEX
     decision.tick, decision.expires_at, decision.rank, decision.place, decision.references, _, at =
       decode(ANNEX, record, at)
   end
   if reason <= FALLBACK then
-    local _
-    decision.value, _, at = decode(CHOICE, record, at)
-    decision.uses = sub(record, at)
+    local value, id_bytes, id_at = decode(CHOICE, record, at)
+    decision.value, decision.uses = value, sub(record, id_at + id_bytes)
   end
   return decision
 end
@@ -74,25 +74,27 @@ local function open_records(allocator)
   local ENTRY = '<ddI4c0I4c0I4c0'
   -- Once its use no longer counts, a decision stays this long, so that its last call can be repeated.
   local GRACE_SECONDS = 86400
+  local NOTHING = {} -- the shelf of every id that has none
   local records = {}
   local shelves, changed_shelves, found = {}, {}, {}
-  local fields_by_key, unlisted, listed = {}, {}, {}
+  local fields_by_key, unlisted = {}, {}
 
   local function listing(decision)
     local letter = decision.is_listed_as_hold and 'H' or 'D'
-    return agenda_entry(letter, decision.due_at, encode('<d', decision.period) .. decision.id)
+    return letter .. encode('>d<d', decision.due_at, decision.period) .. decision.id
   end
 
   local function shelf_of(id, stored)
     if shelves[id] then return shelves[id] end
-    if stored == nil then stored = allocator.format == SECOND_FORMAT and redis.call('HGET', LASTING, id) end
-    local shelf, at = {}, 1
+    if allocator.format ~= SECOND_FORMAT then return NOTHING end
+    if stored == nil then stored = redis.call('HGET', LASTING, id) end
+    local shelf, at = stored and {} or NOTHING, 1
     while stored and at <= #stored do
       local period, due_at, record, settlement, release
       period, due_at, record, settlement, release, at = decode(ENTRY, stored, at)
-      local decision = unpacked({id = id, period = period, due_at = due_at, record = record,
-        settlement = settlement ~= '' and settlement, release = release ~= '' and release})
-      decision.is_listed_as_hold = is_open_hold(decision)
+      local decision = unpacked(id, period, record, settlement ~= '' and settlement,
+        release ~= '' and release)
+      decision.due_at, decision.is_listed_as_hold = due_at, is_open_hold(decision)
       shelf[#shelf + 1] = decision
     end
     shelves[id] = shelf
@@ -117,24 +119,46 @@ local function open_records(allocator)
 
   local function write_field(key, field, content)
     local fields = fields_by_key[key] or {}
-    fields_by_key[key] = fields
-    fields[#fields + 1] = field
-    fields[#fields + 1] = content
+    local count = #fields
+    fields_by_key[key], fields[count + 1], fields[count + 2] = fields, field, content
+  end
+
+  local function in_records(period, key, id, record, settlement, release)
+    local decision = unpacked(id, period, record, settlement, release)
+    decision.key = key
+    found[period] = found[period] or {}
+    found[period][id] = decision
+    return decision
+  end
+
+  local function read_endings(key, ids, stored)
+    local fields = {}
+    for i = 1, #ids do fields[2 * i - 1], fields[2 * i] = SETTLEMENT .. ids[i], RELEASE .. ids[i] end
+    local endings = redis.call('HMGET', key, unpack(fields))
+    for i = 1, #ids do
+      if is_live(allocator, stored[i]) then
+        in_records(allocator.period, key, ids[i], stored[i], endings[2 * i - 1], endings[2 * i])
+      end
+    end
   end
 
   -- Reads ahead for many ids. Gives, for each, whether this period may have a decision of it.
-  function records.read_ahead(ids)
+  function records.read_ahead(ids, are_wanted)
     local period, seen = allocator.period, {}
+    if #ids == 0 then return seen end
     if period <= allocator.stored_period then
-      seen = redis.call('HMGET', records_key(period, allocator.generation), unpack(ids))
-      if allocator.retention then
+      local key = records_key(period, allocator.generation)
+      seen = redis.call('HMGET', key, unpack(ids))
+      if are_wanted then read_endings(key, ids, seen) end
+      if allocator.retention and not are_wanted then
         local older = redis.call('HMGET', records_key(period, allocator.generation - 1), unpack(ids))
         for i = 1, #ids do seen[i] = seen[i] or older[i] end
       end
     end
     if allocator.format == SECOND_FORMAT then
-      for i, stored in ipairs(redis.call('HMGET', LASTING, unpack(ids))) do
-        if stored then seen[i] = shelf_of(ids[i], stored) else shelves[ids[i]] = shelves[ids[i]] or {} end
+      local stored = redis.call('HMGET', LASTING, unpack(ids))
+      for i = 1, #ids do
+        if shelf_of(ids[i], stored[i]) ~= NOTHING then seen[i] = true end
       end
     end
     return seen
@@ -142,18 +166,17 @@ local function open_records(allocator)
 
   -- The decision of an id in one period, or nil.
   function records.find_in(period, id)
-    local decision = allocator.format == SECOND_FORMAT and on_shelf(id, period)
-    if is_there(decision) then return decision end
+    if shelf_of(id) ~= NOTHING then
+      local decision = on_shelf(id, period)
+      if is_there(decision) then return decision end
+    end
     if period < allocator.period - 1 then return end
-    local known = found[period] or {}
-    found[period] = known
-    if known[id] then return known[id] end
+    local known = found[period] and found[period][id]
+    if known then return known end
     local record, key = find_record(allocator, period, id)
     if not record then return end
-    local settlement, release = unpack(redis.call('HMGET', key, SETTLEMENT .. id, RELEASE .. id))
-    known[id] = unpacked({id = id, period = period, key = key, record = record, settlement = settlement,
-      release = release})
-    return known[id]
+    return in_records(period, key, id, record, unpack(redis.call('HMGET', key, SETTLEMENT .. id, RELEASE
+      .. id)))
   end
 
   -- Period 0 means the latest that has this id. Gives the reason too, if there is no such decision.
@@ -163,6 +186,7 @@ local function open_records(allocator)
       return decision, period < allocator.period - 1 and 'period_closed' or 'unknown_decision'
     end
     local latest = records.find_in(allocator.period, id) or records.find_in(allocator.period - 1, id)
+    if latest then return latest end
     for _, decision in ipairs(shelf_of(id)) do
       if is_there(decision) and (not latest or decision.period > latest.period) then latest = decision end
     end
@@ -180,7 +204,8 @@ local function open_records(allocator)
 
   -- Keeps a decision in `lasting`, for as long as it is held or `counts_until` says that its use counts.
   function records.shelve(decision, counts_until)
-    local earlier = on_shelf(decision.id, decision.period)
+    local id, shelf = decision.id, shelf_of(decision.id)
+    local earlier = shelf ~= NOTHING and on_shelf(id, decision.period)
     if earlier then take_off_shelf(earlier) end
     decision.is_listed_as_hold = is_open_hold(decision)
     decision.due_at = math.max(counts_until or 0, allocator.now) + GRACE_SECONDS
@@ -191,9 +216,9 @@ local function open_records(allocator)
       local since = was_held and allocator.now or time_of(decision.record)
       decision.due_at = math.min(decision.due_at, since + allocator.retention)
     end
-    changed_shelves[decision.id] = shelf_of(decision.id)
-    table.insert(changed_shelves[decision.id], decision)
-    listed[decision] = true
+    if shelf == NOTHING then shelf = {decision} else shelf[#shelf + 1] = decision end
+    shelves[id], changed_shelves[id] = shelf, shelf
+    decision.is_to_list = true
     records.has_lasting = true
   end
 
@@ -209,7 +234,6 @@ local function open_records(allocator)
   -- A decision that is due to leave `lasting` goes to its period's records, if those still stand.
   function records.drop(decision)
     take_off_shelf(decision)
-    listed[decision] = nil
     if not is_within_its_period(decision) then return end
     local generation = allocator.retention and math.floor(time_of(decision.record) / allocator.retention) or 0
     local key, id = records_key(decision.period, generation), decision.id
@@ -224,11 +248,12 @@ local function open_records(allocator)
     local written, emptied, entries = {}, {}, {}
     for id, shelf in pairs(changed_shelves) do
       local packed = ''
-      for _, decision in ipairs(shelf) do
+      for k = 1, #shelf do
+        local decision = shelf[k]
         local record, settlement, release = decision.record, decision.settlement or '', decision.release or ''
         packed = packed .. encode(ENTRY, decision.period, decision.due_at, #record, record,
           #settlement, settlement, #release, release)
-        if listed[decision] and decision.due_at < math.huge then
+        if decision.is_to_list and decision.due_at < math.huge then
           entries[#entries + 1] = 0
           entries[#entries + 1] = listing(decision)
         end

@@ -56,11 +56,12 @@ local accounts, reference_of = books.accounts(period, allocator.tick, references
 
 local stamp, as_chosen, as_priced_out
 local function stamped(reason, blocked)
-  return stamp .. encode(REASON, reason, #blocked) .. table.concat(blocked)
+  return stamp .. encode(REASON, reason, blocked and #blocked or 0)
+    .. (blocked and table.concat(blocked) or '')
 end
 local function stamp_now()
   stamp = encode(STAMP, allocator.now, allocator.version)
-  as_chosen, as_priced_out = stamped(CHOSEN, {}), stamped(PRICED_OUT, {})
+  as_chosen, as_priced_out = stamped(CHOSEN), stamped(PRICED_OUT)
 end
 stamp_now()
 
@@ -83,16 +84,19 @@ local function fits(first_use_at, last_use_at, blocked)
   return all_fit, blocked
 end
 
--- The references of these uses, or nil if one would be a member too many.
+-- The references of these uses, and until when they count. Nil if one would be a member too many.
 local function references_of(first_use_at, last_use_at)
-  local found = ''
+  local found, latest = '', false
   for at = first_use_at, last_use_at, USE_BYTES do
-    local number = decode(NUMBER, uses, at)
-    local account = accounts[number]
-    if account.family and not account.is_counted and account.family.notes[5] >= most_members then return end
-    found = found .. (reference_of[number] or '')
+    local number, billionths, units = decode(USE, uses, at)
+    if reference_of[number] then
+      local account = accounts[number]
+      local family = account.family
+      if family and family.notes[5] >= most_members and not is_member(account) then return end
+      found, latest = found .. reference_of[number], later_count(latest, account, units + billionths)
+    end
   end
-  return found
+  return found, latest
 end
 
 -- The first option that the rule allows: its row's place and its uses' range. Before them, the reason.
@@ -115,7 +119,7 @@ local function choose(first_option, last_option)
   return EXHAUSTED, blocked
 end
 
-local new_records, new_by_id, count = {}, {}, 0
+local new_records, written, new_by_id, count = {}, 0, {}, 0
 local next_expiry = math.huge
 
 -- Charges a request and records it. Replies with a bare reason where the worker can tell the rest.
@@ -125,10 +129,10 @@ local function decide(i, head, first_option, last_option, hold_seconds)
   local choice = ''
   if at then
     if reference_of then
-      local own = references_of(first_use_at, last_use_at)
+      local own
+      own, counts_until = references_of(first_use_at, last_use_at)
       if not own then return FAMILY_FULL end
       named = named .. own
-      counts_until = ledger.counts_until(accounts, uses, first_use_at, last_use_at)
     end
     if rule == 'force' then overage = ledger.excesses(accounts, uses, first_use_at, last_use_at) end
     add(accounts, 1, uses, first_use_at, last_use_at)
@@ -139,7 +143,7 @@ local function decide(i, head, first_option, last_option, hold_seconds)
     choice = sub(options, at, at + CHOICE_BYTES - 1) .. option_id .. sub(uses, first_use_at, last_use_at)
     if hold_seconds > 0 then
       expires_at = allocator.now + hold_seconds
-      next_expiry = math.min(next_expiry, expires_at)
+      if expires_at < next_expiry then next_expiry = expires_at end
     end
   end
   counters[reason] = counters[reason] + 1
@@ -157,19 +161,19 @@ local function decide(i, head, first_option, last_option, hold_seconds)
   local record
   if named ~= '' or overage ~= '' or expires_at ~= NO_EXPIRY or place ~= NOT_KEPT then
     local annex = encode(ANNEX, allocator.tick, expires_at, rank, place, #named, named, #overage, overage)
-    record = head .. stamped(reason + HAS_ANNEX, blocked or {}) .. annex .. choice
+    record = head .. stamped(reason + HAS_ANNEX, blocked) .. annex .. choice
     ledger.needs_second_format = true
   else
     record = head .. (reason == CHOSEN and as_chosen or reason == PRICED_OUT and as_priced_out
-      or stamped(reason, blocked or {})) .. choice
+      or stamped(reason, blocked)) .. choice
   end
   local id = ids[i]
   new_by_id[id] = record
   if counts_until or expires_at ~= NO_EXPIRY then
-    records.shelve({id = id, period = period, record = record, expires_at = expires_at}, counts_until)
+    records.shelve({id = id, period = period, record = record, expires_at = expires_at, due_at = false,
+      is_listed_as_hold = false, is_to_list = false}, counts_until)
   else
-    new_records[#new_records + 1] = id
-    new_records[#new_records + 1] = record
+    new_records[written + 1], new_records[written + 2], written = id, record, written + 2
   end
   return (blocked or overage ~= '') and {period, record} or reason
 end
@@ -236,7 +240,8 @@ for i = 1, #ids do
     and earlier_answer(i, head, wanted_period, clock_time)
     or (replaces and replace or decide)(i, head, first_option, last_option, hold_seconds)
   decisions[i] = answer
-  if type(answer) == 'number' and answer < 0 then -- an error changes nothing, not even the clock
+  if answer ~= CHOSEN and answer ~= PRICED_OUT and type(answer) == 'number' and answer < 0 then
+    -- An error changes nothing, not even the clock.
     if i == 1 and first_time then return {period_before, encode('<d', clock_before), decisions} end
     allocator.now = now
     stamp_now()

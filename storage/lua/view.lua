@@ -21,17 +21,17 @@ if earlier and not earlier.release then ledger.move(earlier, -1) end
 
 local books, period = ledger.books, allocator.period
 local sheet = books.sheet(period)
-local accounts, reference_of = books.accounts(period, allocator.tick, references, true)
 
 -- An account that `all_used` does not tell all of: its number, use, extra, settled use and members.
 local rows = {}
 local function add_row(number, account, notes)
-  local extra = account.family and account.family.notes or {0, 0}
+  notes = notes or account.notes
+  local extra = account.family and account.family.notes or NO_NOTES
   rows[#rows + 1] = encode('<dddddddd', number, account.units, account.billionths, notes[1] + extra[1],
     notes[2] + extra[2], notes[3], notes[4], notes[5])
 end
 
-local numbers, NO_NOTES = {}, {0, 0, 0, 0, 0}
+local numbers = {}
 local has_extras = allocator.extra_period >= period
 if is_status then
   for number = 0, allocator.resources - 1 do numbers[number + 1] = number end
@@ -45,7 +45,7 @@ for _, number in ipairs(sheet.changed) do add_row(number, sheet.accounts[number]
 for _, number in ipairs((is_status or has_extras) and books.noted(sheet, numbers) or {}) do
   add_row(number, sheet.accounts[number], sheet.accounts[number].notes)
 end
-for number in pairs(reference_of or {}) do add_row(number, accounts[number], accounts[number].notes) end
+books.each_named(references, add_row)
 
 local began, began_period, returned, returned_period =
   unpack(redis.call('HMGET', META, 'began', 'began_period', 'returned', 'returned_period'))

@@ -32,4 +32,4 @@ def test_a_fault_that_one_call_provokes_fails_no_other_in_its_group(allocator, r
     monkeypatch.setattr(decide, "flatten", faulty)
     (a,), (b,), poison, (c,) = asyncio.run(decide_at_once())
     assert (a.reason, b.reason, c.reason, type(poison)) == ("chosen", "chosen", "chosen", ZeroDivisionError)
-    assert (max(group_sizes), allocator.used("seats")) == (3, 3)
+    assert (max(group_sizes), allocator.used("seats")) == (4, 3)
