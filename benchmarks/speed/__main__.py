@@ -34,7 +34,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
     parser.add_argument("--only", choices=PARTS, action="append", help="a part to run; default: all")
     parser.add_argument("--rounds", type=int, default=5, help="of each case; the slow ones get at most 3")
-    parser.add_argument("--seconds", type=int, default=3, help="of each run of wrk")
+    parser.add_argument("--seconds", type=int, default=2, help="of each run of wrk")
     parser.add_argument(
         "--workloads", type=Path, help="a folder with airline/ and machines/, in place of generated ones"
     )

@@ -129,7 +129,7 @@ class Translation:
         column_of_account, day_of_account = self.columns.of_accounts(requests.accounts, now is not None)
         column = column_of_account[batch.resource].astype(np.int32)
         through = None
-        if self.stated.follows_a_calendar:
+        if self._calendars or self.columns.season:
             through = np.full(len(column), np.nan)
             self._by_calendars(requests, resource, column, through, now)
             if season := self.columns.season:
@@ -156,9 +156,10 @@ class Translation:
 
     @cached_property
     def _calendars(self) -> dict[str, Floats]:
-        """For each calendar, by resource: 1 if it follows that one."""
+        """For each calendar that a price follows, by resource: 1 if it follows that one."""
         resets = np.array(self.stated.resets)
-        return {every: (resets == every) * 1.0 for every in USUAL_SECONDS if every in self.stated.resets}
+        priced = set(resets[self.resource[self.spans > 0]].tolist())
+        return {every: (resets == every) * 1.0 for every in USUAL_SECONDS if every in priced}
 
     def _by_calendars(
         self, requests: Samples, resource: Ints, column: Ints, through: Floats, now: float | None
