@@ -2,7 +2,7 @@
 
 import math
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import IO, Any
 
 import msgspec
@@ -43,9 +43,9 @@ class Manifest(msgspec.Struct, frozen=True):
     arrays: dict[str, Placed]
 
 
-def write(arrays: Mapping[str, NDArray[Any]], file: IO[bytes]) -> Manifest:
+def write(arrays: Iterable[tuple[str, NDArray[Any]]], file: IO[bytes]) -> Manifest:
     placed = {}
-    for name, array in arrays.items():
+    for name, array in arrays:
         items, divisor = _as_integers(array) if array.dtype == np.float64 and array.size else (array, 1)
         stored = np.ascontiguousarray(items, _stored_dtype(items))
         placed[name] = Placed(file.tell(), array.shape, array.dtype.str, stored.dtype.str, divisor)

@@ -1,10 +1,12 @@
 """What a training stores: the arrays that serve, then the simulation, and the samples as they were stated."""
 
+from collections.abc import Iterable
 from dataclasses import replace
-from itertools import pairwise
-from typing import IO
+from itertools import chain, pairwise
+from typing import IO, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from service.core.accounts import Accounts
 from service.core.arrays import Arrays, Ints, in_section, section, starts_of, take_rows
@@ -26,8 +28,23 @@ PURCHASE = "purchase"
 _BY_REQUEST, _BY_OPTION, _BY_USE = ("t", "progress"), ("value",), ("resource", "amount")
 _FINALS = ("outcomes", "expected")
 
+Named = Iterable[tuple[str, NDArray[Any]]]
 
-def write_policy(trained: Trained, problem: Problem | None, file: IO[bytes]) -> codec.Manifest:
+
+def set_aside(problem: Problem, file: IO[bytes]) -> tuple[Problem, Named]:
+    """A translated problem's stated samples wait in this file, so that the training has their memory."""
+    if not problem.translation:
+        return problem, ()
+    placed = codec.write(_stated_arrays(problem, problem.stored_order(None)), file).arrays
+    light = replace(problem.simulated, batch=problem.samples, outcomes=None, expected=None)
+    stated = light if problem.stated is problem.simulated else problem.stated
+    again = ((STATED + name, codec.read({name: each}, file)[name]) for name, each in placed.items())
+    return problem._replace(stated=stated, simulated=light), again
+
+
+def write_policy(
+    trained: Trained, problem: Problem | None, file: IO[bytes], stated: Named = ()
+) -> codec.Manifest:
     """Samples are kept shuffled, so that a page of the history, or a random share, is a few short reads."""
     simulation = trained.simulation
     shuffled, order = simulation.shuffled, simulation.permutation
@@ -38,7 +55,6 @@ def write_policy(trained: Trained, problem: Problem | None, file: IO[bytes]) -> 
         "decisions": simulation.decisions,
         "first_position": np.array([simulation.run.first_position]),
     }
-    stated: Arrays = {}
     if problem is None:
         archive |= {
             "option_name": np.zeros(len(shuffled.value), np.int32),
@@ -46,16 +62,15 @@ def write_policy(trained: Trained, problem: Problem | None, file: IO[bytes]) -> 
         }
     elif problem.translation:
         archive |= _option_names(problem.simulated, order)
-        stated = _stated_arrays(problem, problem.stored_order(simulation))
     else:
         archive |= {**_option_names(problem.stated, order), **_by_request(problem, order)}
     sections = in_section(SERVING[:-1], trained.arrays) | in_section(ARCHIVE[:-1], archive)
-    return codec.write(sections | in_section(STATED[:-1], stated), file)
+    return codec.write(chain(sections.items(), stated), file)
 
 
 def write_serving(arrays: Arrays, file: IO[bytes]) -> codec.Manifest:
     """For a refit, whose samples are kept elsewhere."""
-    return codec.write(in_section(SERVING[:-1], arrays), file)
+    return codec.write(in_section(SERVING[:-1], arrays).items(), file)
 
 
 def has_samples(manifest: codec.Manifest) -> bool:
@@ -141,21 +156,27 @@ def _by_request(problem: Problem, order: Ints) -> Arrays:
     }
 
 
-def _stated_arrays(problem: Problem, order: Ints) -> Arrays:
-    samples = problem.stated.take(order)
-    arrays = {
-        **_batch_arrays(samples.batch),
+def _stated_arrays(problem: Problem, order: Ints) -> Named:
+    """One at a time, since a shuffled copy of them all would set the training's peak of memory."""
+    samples, batch = problem.stated, problem.stated.batch
+    option_start, options = take_rows(batch.option_start, order)
+    use_start, uses = take_rows(batch.use_start, options)
+    yield from {
+        "option_start": option_start,
+        "use_start": use_start,
+        "permutation": order,
+        "declared": np.array([len(samples.accounts.spec.resources)]),
         **_by_request(problem, order),
         **_text_arrays("name", samples.option_names),
         **_text_arrays("member", samples.accounts.members),
-        "option_name": samples.option_name,
-        "permutation": order,
-        "declared": np.array([len(samples.accounts.spec.resources)]),
-    }
+    }.items()
+    yield "option_name", samples.option_name[options]
+    for names, places in ((_BY_REQUEST, order), (_BY_OPTION, options), (_BY_USE, uses)):
+        yield from ((name, getattr(batch, name)[places]) for name in names)
     for field in _FINALS:
         if finals := getattr(samples, field):
-            arrays |= in_section(field, finals._asdict())
-    return arrays
+            for name, array in finals._asdict().items():
+                yield f"{field}/{name}", array[uses if name == "amount" else options]
 
 
 def _as_samples(arrays: Arrays, spec: Spec) -> Samples:

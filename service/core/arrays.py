@@ -28,7 +28,14 @@ def take_rows(starts: Ints, rows: Ints) -> tuple[Ints, Ints]:
     """The starts of the chosen rows laid end to end, and the indices of their items."""
     lengths = starts[rows + 1] - starts[rows]
     taken = starts_of(lengths)
-    return taken, np.arange(taken[-1]) + (starts[rows] - taken[:-1]).repeat(lengths)
+    items = (starts[rows] - taken[:-1]).repeat(lengths)
+    items += np.arange(taken[-1])
+    return taken, items
+
+
+def shared(array: NDArray[Any], known: NDArray[Any]) -> NDArray[Any]:
+    """Samples can take gigabytes, so an array that equals a known one gives way to it."""
+    return known if np.array_equal(array, known) else array
 
 
 def sums(group: Ints, numbers: Floats, groups: int) -> Floats:

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from service.core.accounts import Accounts
 from service.core.amounts import BILLION, FLOAT_EXACT_BELOW, Amount, nearest_billionths
-from service.core.arrays import Floats, Ints, row_of_item, starts_of, sums, take_rows
+from service.core.arrays import Floats, Ints, row_of_item, shared, starts_of, sums, take_rows
 from service.core.request import Option, Request
 from service.core.spec import Spec
 
@@ -125,10 +125,9 @@ class Batch:
         amount /= BILLION
         np.copyto(amount, self.amount, where=self.amount >= FLOAT_EXACT_BELOW)
         is_tiny = (np.abs(self.value) < SMALLEST_VALUE) & (self.value != 0)
-        # Samples can take gigabytes, so what has not changed is shared.
         return replace(
             self,
-            amount=self.amount if np.array_equal(amount, self.amount) else amount,
+            amount=shared(amount, self.amount),
             value=np.where(is_tiny, 0.0, self.value) if is_tiny.any() else self.value,
         )
 

@@ -15,7 +15,7 @@ from service.core.spec import Spec
 
 # A clock that requests set may run this far ahead of the real one.
 MOST_YEARS_AHEAD = 30
-_ID, _EXPECTED, _TIME = map(attrgetter, ("id", "expected", "time"))
+_ID, _EXPECTED, _OUTCOME, _TIME = map(attrgetter, ("id", "expected", "outcome", "time"))
 
 
 class Outcome(msgspec.Struct, gc=False, omit_defaults=True):
@@ -88,9 +88,10 @@ def check_requests(
 ) -> None:
     """Refuse what does not suit the spec, and turn times into seconds. `place` names a request."""
     options = [option for request in requests for option in request.options]
-    has_finals = any([option.expected or option.outcome for option in options])  # noqa: C419 (quicker)
-    used: set[str] = set().union(*[option.use for option in options])
-    is_suspect = has_finals or not all(map(spec.allows, used)) or repeats_an_option_id(requests)
+    finals = [*filter(None, map(_EXPECTED, options)), *filter(None, map(_OUTCOME, options))]
+    used: set[str] = set().union(*[option.use for option in options], *[final.use or () for final in finals])
+    is_suspect = not all(map(spec.allows, used)) or repeats_an_option_id(requests)
+    is_suspect |= spec.mode == "strict" and has_expected(options)
     bounds = (
         _clock_bounds()
         if are_live and spec.clock == "requests"

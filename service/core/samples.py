@@ -1,7 +1,7 @@
 """Requests as they were stated, in flat arrays: with their times, their members and what they came to."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import count
 from operator import attrgetter
@@ -11,11 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from service.core.accounts import Accounts
-from service.core.arrays import Floats, Ints, take_rows
+from service.core.arrays import Floats, Ints, shared, take_rows
 from service.core.batch import LARGEST_VALUE, Batch, Flattened, concatenate, flatten
 from service.core.errors import Invalid
 from service.core.request import Request
 from service.core.spec import Spec
+
+_CHUNK_REQUESTS = 50_000
 
 
 class Finals(NamedTuple):
@@ -51,6 +53,12 @@ class Samples:
     def take(self, requests: Ints) -> "Samples":
         options = take_rows(self.batch.option_start, requests)[1]
         return self._with(self.batch.take(requests), options, self.time[requests])
+
+    def in_chunks(self) -> Iterator[tuple[slice, "Samples"]]:
+        """Each after the place of its options. Work on a chunk needs little memory beside the whole."""
+        for first in range(0, len(self), _CHUNK_REQUESTS):
+            last = min(first + _CHUNK_REQUESTS, len(self))
+            yield slice(*self.batch.option_start[[first, last]]), self.take(np.arange(first, last))
 
     def only_options(self, options: Ints) -> "Samples":
         return self._with(self.batch.only_options(options), options, self.time)
@@ -92,14 +100,17 @@ def joined(parts: Sequence[Samples]) -> Samples:
         np.array([names[name] for name in part.option_names], np.int32)[part.option_name] for part in parts
     ]
 
+    batch = concatenate([part.batch for part in parts])
+
     def finals(each: list[Finals | None]) -> Finals | None:
         if not any(each):
             return None
         whole = [stated or Finals.unstated(part.batch) for stated, part in zip(each, parts, strict=True)]
-        return Finals(*map(np.concatenate, zip(*whole, strict=True)))
+        is_stated, value, seconds, amount = map(np.concatenate, zip(*whole, strict=True))
+        return Finals(is_stated, shared(value, batch.value), seconds, shared(amount, batch.amount))
 
     return Samples(
-        concatenate([part.batch for part in parts]),
+        batch,
         parts[0].accounts,
         np.concatenate(codes),
         list(names),

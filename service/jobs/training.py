@@ -12,7 +12,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from service.allocators.archive import write_policy
+from service.allocators.archive import set_aside, write_policy
 from service.allocators.catalogue import Allocator, Catalogue
 from service.allocators.refusals import EXPECTED, public
 from service.black_boxes.protocol import Progress
@@ -156,12 +156,14 @@ def _read_and_train(
 ) -> tuple[Publication, Report]:
     samples, warnings = source.load(spec, lambda share: progress(_READING_SHARE * share))
     problem = problem_of(spec, samples, opening)
-    trained = train_on(problem, lambda share: progress(_READING_SHARE + _SIMULATING_SHARE * share))
-    report = trained.report | {"warnings": warnings + trained.report["warnings"]}
     last_time = max(float(np.max(samples.time)), 0.0) if spec.season_days else None
-    return Publication(
-        write_policy(trained, problem, into.file), problem.translation is not None, last_time
-    ), report
+    del samples
+    with Scratch() as aside:
+        problem, stated = set_aside(problem, aside.file)
+        trained = train_on(problem, lambda share: progress(_READING_SHARE + _SIMULATING_SHARE * share))
+        manifest = write_policy(trained, problem, into.file, stated)
+    report = trained.report | {"warnings": warnings + trained.report["warnings"]}
+    return Publication(manifest, problem.translation is not None, last_time), report
 
 
 def _interrupted() -> Unavailable:

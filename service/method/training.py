@@ -55,13 +55,11 @@ class Problem(NamedTuple):
     period_seconds: float
     warnings: list[str]
 
-    def stored_order(self, simulation: Simulation) -> Ints:
+    def stored_order(self, simulation: Simulation | None) -> Ints:
         """A random order of the stated samples: the simulation's, if it ran on them."""
-        return (
-            np.random.default_rng(0).permutation(len(self.stated))
-            if self.translation
-            else simulation.permutation
-        )
+        if self.translation or simulation is None:
+            return np.random.default_rng(0).permutation(len(self.stated))
+        return simulation.permutation
 
 
 def problem_of(spec: Spec, samples: Samples, opening: Opening | None = None) -> Problem:

@@ -25,7 +25,6 @@ SIZES_IN_A_DOUBLING = 3
 _SIZES = 256  # the first stands for all sizes
 # A size's row leans towards that of all sizes as if that were so many more options.
 PRIOR_OPTIONS = 10
-_CHUNK_REQUESTS = 50_000
 
 
 class Observed(NamedTuple):
@@ -62,12 +61,8 @@ class Expectations:
 
         cells, totals, values = [], [], np.zeros((len(ids) + 1, 2))
         for samples, weight in observed:
-            for first in range(0, len(samples), _CHUNK_REQUESTS):
-                last = min(first + _CHUNK_REQUESTS, len(samples))
-                options = slice(*samples.batch.option_start[[first, last]])
-                chunk = Observed(
-                    samples.take(np.arange(first, last)), None if weight is None else weight[options]
-                )
+            for options, some in samples.in_chunks():
+                chunk = Observed(some, None if weight is None else weight[options])
                 cell, total, value = _totals(chunk, ids, resources)
                 cells.append(cell)
                 totals.append(total)

@@ -9,7 +9,7 @@ import msgspec
 import numpy as np
 
 from service.core import calendar
-from service.core.arrays import Arrays, Floats, Ints, in_section, section
+from service.core.arrays import Arrays, Floats, Ints, in_section, section, shared
 from service.core.batch import Batch
 from service.core.calendar import USUAL_SECONDS
 from service.core.samples import Samples
@@ -125,9 +125,9 @@ class Translation:
     def priced(self, requests: Samples, now: float | None = None) -> Priced:
         """Given the time `now` they are live, and each must have a time. Otherwise they are samples."""
         batch = requests.batch
-        resource = requests.accounts.resource[batch.resource]
+        resource = requests.accounts.resource.astype(np.int32)[batch.resource]
         column_of_account, day_of_account = self.columns.of_accounts(requests.accounts, now is not None)
-        column = column_of_account[batch.resource].astype(np.int32)
+        column = column_of_account.astype(np.int32)[batch.resource]
         through = None
         if self._calendars or self.columns.season:
             through = np.full(len(column), np.nan)
@@ -138,7 +138,12 @@ class Translation:
                 owner = batch.request_of_use[dated]
                 lead = day[dated] - calendar.place("day", requests.time, self.stated.timezone)[owner]
                 through[dated] = season.through(lead, _evenly_spread(owner) if now is None else 0.5)
-        value, amount = self._expected(requests, resource)
+        if now is None:
+            parts = [self._expected(some) for _, some in requests.in_chunks()]
+            value, amount = (np.concatenate(each) for each in zip(*parts, strict=True))
+            value, column = shared(value, batch.value), shared(column, batch.resource)
+        else:
+            value, amount = self._expected(requests)
         return Priced(replace(batch, value=value, resource=column, amount=amount, through=through), resource)
 
     def charges(self, requests: Batch, priced: Priced, progress: Floats) -> Charges:
@@ -180,9 +185,9 @@ class Translation:
                 own = uses[resource[uses] == index]
                 column[own] = first + np.floor(placed[requests.batch.request_of_use[own]]) % count
 
-    def _expected(self, requests: Samples, resource: Ints) -> tuple[Floats, Floats]:
+    def _expected(self, requests: Samples) -> tuple[Floats, Floats]:
         """Use that comes back counts by how long it is held, beside the usual time."""
-        batch = requests.batch
+        batch, resource = requests.batch, requests.accounts.resource[requests.batch.resource]
         value, amount, seconds = batch.value, batch.amount, np.zeros(1)
         if self.expectations:
             value, amount, seconds = self.expectations.finals(requests, resource)

@@ -18,7 +18,7 @@ any_arrays = arrays.arrays(st.sampled_from(["<f8", "<f4", "<i8", "<i4", "<u8", "
 
 def round_trip(array):
     file = io.BytesIO()
-    manifest = codec.write({"before": np.ones(3, np.int8), "it": array}, file)
+    manifest = codec.write({"before": np.ones(3, np.int8), "it": array}.items(), file)
     return codec.read(manifest.arrays, file)["it"], file.tell()
 
 
