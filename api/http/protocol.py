@@ -73,9 +73,9 @@ class Protocol(HttpToolsProtocol):
         if self._is_last or self.flow.write_paused or time.monotonic() >= self.deadline:
             return False
         cycle = self.cycle
-        return cycle is None or (
-            cycle.scope is self.scope and cycle.response_complete and not cycle.more_body
-        )
+        if cycle is None:
+            return self.scope is None
+        return cycle.scope is self.scope and cycle.response_complete and not cycle.more_body
 
     def _repeater(self) -> Repeater | None:
         """For the head that was just parsed."""

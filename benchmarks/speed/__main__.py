@@ -10,7 +10,7 @@ from pathlib import Path
 
 import redis
 
-from benchmarks.speed import coupled, deciding, features, first_release, round_trip, shards, training
+from benchmarks.speed import coupled, deciding, exports, features, first_release, round_trip, shards, training
 from benchmarks.speed.figures import HEADER, Figure
 from benchmarks.speed.rig import Rig
 from storage.embedded import embedded_server
@@ -26,6 +26,7 @@ PARTS: dict[str, Callable[[Rig, int, int], Iterator[Figure]]] = {
     "simulation": training.simulation,
     "scaling": training.scaling,
     "outcomes": partial(training.scaling, has_outcomes=True),
+    "exports": exports.measure,
     "serving": training.serving,
 }
 

@@ -161,9 +161,11 @@ def _stated_arrays(problem: Problem, order: Ints) -> Named:
     samples, batch = problem.stated, problem.stated.batch
     option_start, options = take_rows(batch.option_start, order)
     use_start, uses = take_rows(batch.use_start, options)
+    yield "use_start", use_start
+    del use_start
+    options, uses = (each.astype(np.min_scalar_type(-len(each) - 1)) for each in (options, uses))
     yield from {
         "option_start": option_start,
-        "use_start": use_start,
         "permutation": order,
         "declared": np.array([len(samples.accounts.spec.resources)]),
         **_by_request(problem, order),

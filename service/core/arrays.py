@@ -29,6 +29,7 @@ def take_rows(starts: Ints, rows: Ints) -> tuple[Ints, Ints]:
     lengths = starts[rows + 1] - starts[rows]
     taken = starts_of(lengths)
     items = (starts[rows] - taken[:-1]).repeat(lengths)
+    del lengths
     items += np.arange(taken[-1])
     return taken, items
 

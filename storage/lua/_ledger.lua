@@ -14,12 +14,11 @@ local function open_ledger(allocator, uses)
   local PAST_ALL = string.rep('\255', 9) -- sorts after every subject of the agenda
   local books, records = open_books(allocator, uses), open_records(allocator)
   local ledger = {books = books, records = records}
-  local add, max = books.add, math.max
+  local add = books.add
   local outcomes = {} -- of kept requests
   local returned = 0 -- how many decisions' worth of this period's use has come back
 
   local function accounts_of(decision, references)
-    if references == '' then return books.sheet(decision.period).accounts end
     return books.accounts(decision.period, decision.tick or allocator.tick, references)
   end
 
@@ -75,7 +74,9 @@ local function open_ledger(allocator, uses)
   function ledger.settle(decision, nonce, value, actual, references, outcome)
     local estimate, estimate_references = decision.uses, decision.references or ''
     if not actual then actual, references = estimate, estimate_references end
-    local estimated = accounts_of(decision, estimate_references)
+    local sheet = books.sheet(decision.period)
+    local estimated = estimate_references == '' and sheet.accounts
+      or accounts_of(decision, estimate_references)
     local accounts = references == estimate_references and estimated or accounts_of(decision, references)
     -- A decision's first account stands for all of them in telling how much of it came back.
     local first, reserved, used_before
@@ -87,7 +88,8 @@ local function open_ledger(allocator, uses)
     add(estimated, -1, estimate, 1, #estimate)
     local is_over = add(accounts, 1, actual, 1, #actual, true)
     if first and reserved > 0 then
-      returned = returned + max(used_before - first.units - first.billionths / 1e9, 0) / reserved
+      local freed = used_before - first.units - first.billionths / 1e9
+      if freed > 0 then returned = returned + freed / reserved end
     end
 
     -- The worker reports the overage as the excess after, less the excess before. Any equal lists give none.
@@ -104,8 +106,7 @@ local function open_ledger(allocator, uses)
     local annex = ''
     value = value or decision.value
     if value ~= decision.value or references ~= '' then
-      local counters = books.sheet(decision.period).counters
-      counters[VALUE] = counters[VALUE] + (value - decision.value)
+      sheet.counters[VALUE] = sheet.counters[VALUE] + (value - decision.value)
       annex = encode(SETTLEMENT_ANNEX, SETTLEMENT_HAS_ANNEX, value, #references, references)
       ledger.needs_second_format = true
     end

@@ -35,10 +35,10 @@ local function find_record(allocator, period, field)
 end
 
 -- A decision, with what its record says. It has no `uses` if it is a refusal.
-local function unpacked(id, period, record, settlement, release)
+local function unpacked(id, period, record, settlement, release, key)
   local reason, blocked, at = decode(REASON, record, HEAD_BYTES + 13)
   local decision = {id = id, period = period, record = record, settlement = settlement, release = release,
-    value = false, uses = false, key = false}
+    value = false, uses = false, key = key}
   local _
   at = at + NUMBER_BYTES * blocked
   if reason >= HAS_ANNEX then
@@ -123,21 +123,22 @@ local function open_records(allocator)
     fields_by_key[key], fields[count + 1], fields[count + 2] = fields, field, content
   end
 
-  local function in_records(period, key, id, record, settlement, release)
-    local decision = unpacked(id, period, record, settlement, release)
-    decision.key = key
+  local function found_in(period)
     found[period] = found[period] or {}
-    found[period][id] = decision
-    return decision
+    return found[period]
   end
 
   local function read_endings(key, ids, stored)
-    local fields = {}
-    for i = 1, #ids do fields[2 * i - 1], fields[2 * i] = SETTLEMENT .. ids[i], RELEASE .. ids[i] end
-    local endings = redis.call('HMGET', key, unpack(fields))
+    local function read(prefix)
+      local fields = {unpack(ids)} -- of the right size at once
+      for i = 1, #ids do fields[i] = prefix .. ids[i] end
+      return redis.call('HMGET', key, unpack(fields))
+    end
+    local period, settlements, releases = allocator.period, read(SETTLEMENT), read(RELEASE)
+    local known = found_in(period)
     for i = 1, #ids do
-      if is_live(allocator, stored[i]) then
-        in_records(allocator.period, key, ids[i], stored[i], endings[2 * i - 1], endings[2 * i])
+      if stored[i] and (not allocator.retention or is_live(allocator, stored[i])) then
+        known[ids[i]] = unpacked(ids[i], period, stored[i], settlements[i], releases[i], key)
       end
     end
   end
@@ -171,12 +172,13 @@ local function open_records(allocator)
       if is_there(decision) then return decision end
     end
     if period < allocator.period - 1 then return end
-    local known = found[period] and found[period][id]
-    if known then return known end
+    local known = found_in(period)
+    if known[id] then return known[id] end
     local record, key = find_record(allocator, period, id)
     if not record then return end
-    return in_records(period, key, id, record, unpack(redis.call('HMGET', key, SETTLEMENT .. id, RELEASE
-      .. id)))
+    local settlement, release = unpack(redis.call('HMGET', key, SETTLEMENT .. id, RELEASE .. id))
+    known[id] = unpacked(id, period, record, settlement, release, key)
+    return known[id]
   end
 
   -- Period 0 means the latest that has this id. Gives the reason too, if there is no such decision.
@@ -185,7 +187,9 @@ local function open_records(allocator)
       local decision = period <= allocator.period and records.find_in(period, id)
       return decision, period < allocator.period - 1 and 'period_closed' or 'unknown_decision'
     end
-    local latest = records.find_in(allocator.period, id) or records.find_in(allocator.period - 1, id)
+    local known = (shelves[id] or NOTHING) == NOTHING and found[allocator.period]
+      and found[allocator.period][id]
+    local latest = known or records.find_in(allocator.period, id) or records.find_in(allocator.period - 1, id)
     if latest then return latest end
     for _, decision in ipairs(shelf_of(id)) do
       if is_there(decision) and (not latest or decision.period > latest.period) then latest = decision end

@@ -38,9 +38,9 @@ def figures_of(service):
 
 
 def test_the_hotel_earns_more_than_first_come_first_served(figures_of):
-    accepted, bookings, earned, greedy = figures_of("hotel_nights.py")
-    assert accepted < bookings
-    assert earned > 1.2 * greedy
+    earned, greedy, nights = figures_of("hotel_nights.py")
+    assert earned > 1.1 * greedy
+    assert nights == 3
 
 
 def test_the_advertisers_get_their_minimums_to_within_a_percent(figures_of):

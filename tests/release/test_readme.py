@@ -1,4 +1,4 @@
-"""The README's commands work as printed from the installed wheel, and the docs' links lead somewhere."""
+"""The README's and the guides' commands work as printed from the installed wheel, and the docs' links lead somewhere."""
 
 import os
 import re
@@ -60,8 +60,20 @@ def test_a_spreadsheet_becomes_a_report_and_a_served_policy(service, tmp_path):
     assert 0 < status["ledger"]["accepted"] <= 50
 
 
+@pytest.mark.parametrize("guide", sorted(ROOT.glob("docs/guides/*.md")), ids=lambda page: page.stem)
+def test_a_guide_leads_from_an_export_to_a_gain_and_to_live_decisions(service, tmp_path, guide):
+    script = "".join(re.findall(r"```sh\n(.*?)```", guide.read_text(), re.DOTALL))
+    printed = run_block(f"cd examples/exports\n{script}", service, tmp_path)
+    assert re.match(r"The best mode, .* more than first come", printed)
+    assert set(re.findall(r'"reason":"(\w+)"', printed)) == {"chosen"}
+    assert '"about:blank"' not in printed
+    if guide.stem == "machines":
+        placed = (tmp_path / "examples/exports/placed.csv").read_text()
+        assert (placed.count(",big,"), placed.count(",small,")) == (32, 8)
+
+
 def test_every_link_between_the_docs_leads_to_a_file_and_a_heading():
-    for page in (ROOT / "README.md", ROOT / "examples/README.md", *ROOT.glob("docs/*.md")):
+    for page in (ROOT / "README.md", ROOT / "examples/README.md", *ROOT.glob("docs/**/*.md")):
         for path, heading in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
             target = page.parent / path if path else page
             assert target.exists(), f"{page.name}: {path}"
