@@ -42,9 +42,8 @@ for i = 1, #ids do
   local references = reference_bytes > 0 and sub(rows, references_at, at - outcome_bytes - 1) or ''
   local outcome = outcome_bytes > 0 and sub(rows, at - outcome_bytes, at - 1) or ''
   local decision, absence = records.find(period, ids[i])
-  replies[i] = decision and apply(decision, nonce, action, value == value and value, actual, references,
-    outcome)
-    or {absence}
+  value = value == value and value
+  replies[i] = decision and apply(decision, nonce, action, value, actual, references, outcome) or {absence}
 end
 
 -- This writes even if all was done before, so that WAIT covers the first attempt.

@@ -1,4 +1,4 @@
-"""The README's and the guides' commands work as printed from the installed wheel, and the docs' links lead somewhere."""
+"""The commands of the README and the guides work from the installed wheel, and links lead somewhere."""
 
 import os
 import re
