@@ -15,6 +15,7 @@ from api.formats.readers.table import DEFAULT_OPTION, check_id
 from api.formats.readers.totals import TOTAL, Totals, totals_row
 from api.formats.schemas.fields import MAX_SECONDS
 from service.core.amounts import MAX_AMOUNT, Amount
+from service.core.calendar import split_date
 from service.core.errors import AllotmentError, Invalid, quoted
 from service.core.limits import Limits
 from service.core.request import Option, Outcome, Request, check_requests
@@ -136,6 +137,8 @@ class Export:
             raise Invalid(
                 f"--from-date: could mean the family {listed([stem + '*' for stem in stems], ' or ')}"
             )
+        if not stems and not any(map(split_date, self._spec.usable)):
+            raise Invalid("--from-date: needs a family for its dates, such as --max 'night:*=120'")
         return stems[0] if stems else ""
 
     def _amounts(self, keyword: str) -> list[Use]:

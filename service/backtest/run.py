@@ -22,7 +22,7 @@ from service.black_boxes.protocol import Progress
 from service.core.arrays import Ints
 from service.core.batch import NO_OPTION
 from service.core.errors import AllotmentError, Invalid, quoted
-from service.core.placing import running_times
+from service.core.placing import NO_HORIZON, running_times
 from service.core.request import Option, Request
 from service.core.samples import Samples
 from service.core.spec import Spec
@@ -82,7 +82,7 @@ def run_backtest(
     if any(one is not other for one, other in zip(in_order, periods, strict=True)):
         notes.append("The live requests were not in order of time, so they were played by their times.")
     if not (spec.horizon or spec.season_days):
-        notes.append(f"The spec has no horizon, so it was set to {problem.horizon:,}.")
+        notes.append(f"{NO_HORIZON} {problem.horizon:,}.")
     spec = spec.with_horizon(problem.horizon)
     requests = sum(len(log.batch) for log in logs)
     stage = _stages({"optimum": 3, **{name: _runs(name, spec) for name in names}}, progress)
@@ -98,7 +98,9 @@ def run_backtest(
             if why and mode != own_entry(spec) and only is None:
                 skipped[mode] = why
             else:
-                results[mode] = run_mode(own, None if mode == "cold" else samples, course, stage(mode))
+                result = run_mode(own, None if mode == "cold" else samples, course, stage(mode))
+                unsaid = [each for each in result.warnings if not each.startswith(NO_HORIZON)]
+                results[mode] = replace(result, warnings=unsaid)
         except AllotmentError as error:
             skipped[mode] = error.detail
     rivals = _Rivals(spec.changed(on_exhaustion="next_best"), problem, course)

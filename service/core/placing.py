@@ -12,6 +12,7 @@ from service.core.batch import NO_T, Batch
 from service.core.spec import Spec
 from service.core.view import LedgerView
 
+NO_HORIZON = "The spec has no horizon, so it was set to"
 # At each end, this many timestamps may lie further from the rest than those span, and then mark no end.
 _MOST_STRAYS, _FEWEST_TIMES_TO_JUDGE = 2, 20
 # Samples that cover less of a window than the first share stand for all of it. The second earns a warning.
@@ -100,9 +101,7 @@ def place_samples(spec: Spec, samples: Batch, times: Floats) -> Placement:
     samples = replace(samples, progress=np.where(np.isnan(samples.progress), by_time, samples.progress))
     own_horizon = horizon_of(samples, periods)
     if not (spec.horizon or spec.season_days):
-        told = (
-            f"The spec has no horizon, so it was set to {own_horizon:,}, the samples' count for one period."
-        )
+        told = f"{NO_HORIZON} {own_horizon:,}, the samples' count for one period."
         warnings.insert(0, f"{told} If a period has more or fewer requests, PATCH it.")
     seconds = (
         spec.window.usual_seconds if spec.window else span * min(own_horizon / len(samples), 1) or np.nan

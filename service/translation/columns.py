@@ -110,7 +110,8 @@ def _add(columns: Columns, name: str, resource: int, spans: float) -> int:
 def _add_members(columns: Columns, demands: Sequence[Demand], spans_of_resource: Floats) -> None:
     accounts = demands[0].samples.accounts
     spec, count = accounts.spec, accounts.count
-    is_dated = ~np.isnan(dates_of(accounts)[1]) if columns.season else np.zeros(count, np.bool_)
+    has_date = ~np.isnan(dates_of(accounts)[1])
+    is_dated = has_date & (columns.season is not None)
     resource = accounts.resource
     for number in is_dated[: columns.declared].nonzero()[0].tolist():
         resource[number] = spec.family_of(accounts.name_of(number)) or 0
@@ -134,7 +135,8 @@ def _add_members(columns: Columns, demands: Sequence[Demand], spans_of_resource:
         elif not is_dated[number]:
             columns.members[name] = family
     for family in spec.families.values():
-        own = regulars[(resource[regulars] == family) & ~is_dated[regulars]]
+        # One date stands for no other: its demand comes at a time of its own.
+        own = regulars[(resource[regulars] == family) & ~has_date[regulars]]
         if (
             len(own)
             and len(own)

@@ -12,9 +12,8 @@ redis.call('HSET', META, 'opened', period, 'refits', refits, 'due', due, 'findin
 redis.call('HDEL', META, 'lease', 'busy_until', 'failures')
 if fields then
   if not allocator.refit_id then redis.call('HSET', META, 'trained_version', allocator.version) end
-  redis.call('HSET', META, 'revision', lease, 'refit_id', lease, 'refit_report', report, 'learned_horizon',
-    horizon,
-    'version', allocator.version + 1)
+  redis.call('HSET', META, 'revision', lease, 'refit_id', lease, 'refit_report', report,
+    'learned_horizon', horizon, 'version', allocator.version + 1)
   redis.call('UNLINK', REFIT)
   redis.call('RENAME', REFIT_STAGING, REFIT)
   redis.call('PERSIST', REFIT)

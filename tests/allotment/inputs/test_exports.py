@@ -97,6 +97,15 @@ def test_bad_input_is_refused_with_its_place(saved, keywords, told):
         convert(saved(GERMAN), BERLIN, **STAYS | keywords)
 
 
+def test_dates_need_a_family_and_without_a_season_new_ones_are_only_capped(saved):
+    with pytest.raises(ValueError, match="needs a family"):
+        convert(saved(GERMAN), {"resources": {"rooms": 5}}, **STAYS | {"value": 1})
+    found = backtest(
+        {"resources": {"night:*": 12}}, bookings(1, -70, 28), bookings(2, 0, 14), only=["paced", "greedy"]
+    )
+    assert "the same as first come" in found["verdict"]
+
+
 def test_a_row_of_totals_is_refused(saved):
     with pytest.raises(ValueError, match="row 4: 'March total' looks like a row of totals"):
         convert(saved("Guest,Paid\nAl,1\nBo,2\nMarch total,3\n"), value="Paid", use={"seats": 1})
