@@ -51,13 +51,12 @@ def test_the_three_curl_calls_give_the_decision_shown(service, tmp_path):
     assert '"warnings":[]' in printed
 
 
-def test_a_spreadsheet_becomes_a_report_and_a_served_policy(service, tmp_path):
-    run_block("source", service, tmp_path)
-    status = service.http.get("/v1/allocators/weekend").json()
-    service.http.delete("/v1/allocators/weekend")
-    assert "paced" in (tmp_path / "examples/quickstart/report.html").read_text()
-    assert (status["mode"], status["ledger"]["requests"]) == ("paced", 100)
-    assert 0 < status["ledger"]["accepted"] <= 50
+def test_an_export_becomes_a_verdict_and_a_report(service, tmp_path):
+    verdict, *rest = run_block("source", service, tmp_path).splitlines()
+    assert verdict.endswith("more than first come, first served.")
+    assert verdict in (tmp_path / "examples/exports/report.html").read_text()
+    create, train = (line for line in rest if re.match(r" +allotment (create|train)", line))
+    assert "policy 1" in run_block(f"cd examples/exports\n{create}\n{train}", service, tmp_path / "again")
 
 
 @pytest.mark.parametrize("guide", sorted(ROOT.glob("docs/guides/*.md")), ids=lambda page: page.stem)
