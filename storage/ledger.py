@@ -9,10 +9,12 @@ import time
 from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
+import msgspec
+
 from storage import layout
 from storage.connection import Argument, Connection
 from storage.errors import Refused
-from storage.layout import Names, Record, Settlement, Uses
+from storage.layout import Names, Record, Settlement
 from storage.scripts import Script
 
 Rule = Literal["stop", "skip", "next_best", "exceed", "closed", "force"]
@@ -70,12 +72,12 @@ class Committed(NamedTuple):
     pulse: bytes | None = None  # if the allocator learns
 
 
-class Ended(NamedTuple):
+class Ended(msgspec.Struct, gc=False):
     """A settlement or release that was made just now, and passed no limit."""
 
     period: int
     value: float  # the decision's, before this
-    use: Uses  # the same
+    use: bytes  # the same, as rows of `layout.USE`
     names: Names
 
 
@@ -142,13 +144,9 @@ def pack_settlement(
     nonce: int, period: int | None, value: float | None, use: bytes | None, references: bytes, outcome: bytes
 ) -> bytes:
     action, use = (_TO_CONFIRM, b"") if use is None else (_TO_SETTLE, use)
-    sizes = len(use), len(references), len(outcome)
-    return (
-        _ENDING.pack(nonce, period or 0, action, math.nan if value is None else value, *sizes)
-        + use
-        + references
-        + outcome
-    )
+    value = math.nan if value is None else value
+    head = _ENDING.pack(nonce, period or 0, action, value, len(use), len(references), len(outcome))
+    return head + use + references + outcome
 
 
 async def end(
@@ -165,7 +163,7 @@ def _ended(reply: bytes | list[Any]) -> Ended | Found | Refused:
     period, value, size = _ENDED.unpack_from(reply)
     uses_at = _ENDED.size + size
     names = layout.read_names(reply[_ENDED.size : uses_at]) if size else {}
-    return Ended(int(period), value, layout.read_uses(reply[uses_at:]), names)
+    return Ended(int(period), value, reply[uses_at:], names)
 
 
 async def find(redis: Connection, revision: Revision, period: int | None, id: str) -> Found:

@@ -18,10 +18,8 @@ Amount = float | Decimal
 def to_billionths(amount: Amount | int) -> int:
     """Round to the nearest billionth, but never a positive amount to zero."""
     if amount < FLOAT_EXACT_BELOW:
-        nearest = round(float(amount) * BILLION)
-    else:
-        nearest = int(Decimal(amount).quantize(Decimal("1e-9"), ROUND_HALF_EVEN).scaleb(9))
-    return max(nearest, 1) if amount else 0
+        return round(float(amount) * 1e9) or int(amount > 0)
+    return int(Decimal(amount).quantize(Decimal("1e-9"), ROUND_HALF_EVEN).scaleb(9))
 
 
 def from_billionths(billionths: int) -> Decimal:

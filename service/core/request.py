@@ -15,7 +15,7 @@ from service.core.spec import Spec
 
 # A clock that requests set may run this far ahead of the real one.
 MOST_YEARS_AHEAD = 30
-_ID, _EXPECTED, _OUTCOME, _TIME = map(attrgetter, ("id", "expected", "outcome", "time"))
+_EXPECTED, _OUTCOME, _TIME = map(attrgetter, ("expected", "outcome", "time"))
 
 
 class Outcome(msgspec.Struct, gc=False, omit_defaults=True):
@@ -113,18 +113,16 @@ def clock_time(stated: float | str, spec: Spec) -> float:
 
 
 def repeats_an_option_id(requests: Sequence[Request]) -> bool:
-    """Requests mostly offer the ids that the one before did, and comparing is quicker than hashing."""
-    checked: list[str] = []
-    for request in requests:
-        if len(request.options) > 1 and (ids := list(map(_ID, request.options))) != checked:
-            if len(set(ids)) < len(ids):
-                return True
-            checked = ids
-    return False
+    """Requests often all offer the same ids, and comparing is quicker than hashing."""
+    ids = [option.id for request in requests for option in request.options]
+    most = max([len(request.options) for request in requests], default=0)
+    if ids == ids[:most] * len(requests):
+        return len(set(ids[:most])) < most
+    return any(len({option.id for option in each.options}) < len(each.options) for each in requests)
 
 
 def has_expected(options: Iterable[Option]) -> bool:
-    return any(map(_EXPECTED, options))
+    return bool([option for option in options if option.expected is not UNSET])
 
 
 def has_times(requests: Sequence[Request]) -> bool:

@@ -111,12 +111,14 @@ def _packed(asked: Release, nonce: int, spec: Spec) -> bytes | AllotmentError:
 def _slot(asked: Release, nonce: int, found: Ended | Found | Refused, spec: Spec) -> Slot:
     if not isinstance(found, Ended):
         return public(found) if isinstance(found, Refused) else _from_records(asked, nonce, found, spec)
-    period, value, uses, names = found
-    before = named(uses, names, spec)
+    before: dict[str, Amount] = {}
+    for number, part, units in layout.USE.iter_unpack(found.use):
+        before[found.names.get(number) or spec.names[number]] = to_show(int(units) * BILLION + part)
     if not isinstance(asked, Settlement):
-        return Released(asked.id, period, before, False)
+        return Released(asked.id, found.period, before, False)
     use = before if asked.use is None else asked.use
-    return Settled(asked.id, period, use, False, value if asked.value is None else asked.value, before, {})
+    value = found.value if asked.value is None else asked.value
+    return Settled(asked.id, found.period, use, False, value, before, {})
 
 
 def _from_records(asked: Release, nonce: int, found: Found, spec: Spec) -> Slot:

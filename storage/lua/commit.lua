@@ -54,15 +54,13 @@ local learning = allocator.learns and open_learning(allocator)
 local to_keep, kept = learning and keepable(learning, candidates) or {}, {}
 local accounts, reference_of = books.accounts(period, allocator.tick, references, true)
 
-local stamp, as_chosen, as_priced_out
+local stamp, with_reason
 local function stamped(reason, blocked)
-  return stamp .. encode(REASON, reason, blocked and #blocked or 0)
-    .. (blocked and table.concat(blocked) or '')
+  if blocked then return stamp .. encode(REASON, reason, #blocked) .. table.concat(blocked) end
+  if not with_reason[reason] then with_reason[reason] = stamp .. encode(REASON, reason, 0) end
+  return with_reason[reason]
 end
-local function stamp_now()
-  stamp = encode(STAMP, allocator.now, allocator.version)
-  as_chosen, as_priced_out = stamped(CHOSEN), stamped(PRICED_OUT)
-end
+local function stamp_now() stamp, with_reason = encode(STAMP, allocator.now, allocator.version), {} end
 stamp_now()
 
 -- Whether all these uses fit. The accounts that are short join `blocked`, which is made when first needed.
@@ -164,8 +162,7 @@ local function decide(i, head, first_option, last_option, hold_seconds)
     record = head .. stamped(reason + HAS_ANNEX, blocked) .. annex .. choice
     ledger.needs_second_format = true
   else
-    record = head .. (reason == CHOSEN and as_chosen or reason == PRICED_OUT and as_priced_out
-      or stamped(reason, blocked)) .. choice
+    record = head .. stamped(reason, blocked) .. choice
   end
   local id = ids[i]
   new_by_id[id] = record
