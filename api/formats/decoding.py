@@ -22,7 +22,7 @@ from api.formats.schemas.requests import (
     SettleBatchBody,
     SettleBody,
 )
-from api.formats.sizes import Census, as_utf8, check_batch_length, check_request_size
+from api.formats.sizes import Census, as_utf8, check_batch_length, check_request_size, has_only_short_strings
 from service.core.amounts import FLOAT_EXACT_BELOW, MAX_AMOUNT, Amount, canonical
 from service.core.errors import AllotmentError, Invalid, quoted
 from service.core.limits import Limits
@@ -58,6 +58,12 @@ class RequestDecoder:
         self._batch = _Quick(
             _batch_type(plain, limits), _batch_type(loose, limits), _tidy_each(_tidy_request)
         )
+        # msgspec shares equal keys only if it need not check their length, and that spares many objects.
+        self._batch_of_short_names = _Quick(
+            _batch_type(_request_type(limits, str, str, _EXACT_FLOAT), limits),
+            _batch_type(_request_type(limits, str, str | integer, Any), limits),
+            _tidy_each(_tidy_request),
+        )
         # Samples are never charged, so a double is exact enough for any amount.
         amount = Annotated[float, Meta(ge=0, le=MAX_AMOUNT)]
         self._sample = _Quick(
@@ -91,7 +97,8 @@ class RequestDecoder:
     def batch(self, body: bytes) -> list[Request]:
         if len(body) > self._uncounted_bytes:
             return self._long_batch(body)
-        if quick := self._batch.decode(body):
+        are_short = has_only_short_strings(body, self._limits.name_characters)
+        if quick := (self._batch_of_short_names if are_short else self._batch).decode(body):
             return list(quick.requests)
         return [request.to_request() for request in self._by_schema(BatchBody, body).requests]
 

@@ -68,6 +68,14 @@ def check_batch_length(body: bytes, limits: Limits) -> None:
     census.check_total(_FIELDS_OF_A_REQUEST + limits.batch_requests, up_to_depth=_LIST_DEPTH)
 
 
+def has_only_short_strings(body: bytes, most_characters: int) -> bool:
+    """False where it cannot tell at a glance: a quotation mark after a backslash may not end its string."""
+    mark = -1 if b"\\" in body else 0
+    while 0 <= mark < len(body) - most_characters - 1:
+        mark = body.rfind(b'"', mark + 1, mark + most_characters + 2)
+    return mark >= 0
+
+
 def as_utf8(body: bytes) -> bytes:
     """What is not valid in its encoding stays as it is, for the parser to name the place."""
     encoding = json.detect_encoding(body)

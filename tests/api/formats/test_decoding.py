@@ -74,6 +74,22 @@ def test_both_paths_agree_on_a_batch(body):
     assert outcome(lambda: DECODER.batch(body)) == by_schema
 
 
+@given(
+    st.lists(st.text("a", min_size=7, max_size=9) | st.text('aé"', max_size=10), min_size=6, max_size=6),
+    st.sampled_from([1, 0]),
+)
+@settings(max_examples=400)
+def test_both_paths_agree_on_the_length_of_each_name_in_a_batch(names, amount):
+    limits = Limits(name_characters=8)
+    id, replaces, option, resource, expected, other = names
+    offered = {"id": option, "use": {resource: amount}, "expected": {"use": {expected: 1}}}
+    body = msgspec.json.encode(
+        {"requests": [{"id": id, "replaces": replaces, "options": [offered, {"id": other}]}]}
+    )
+    by_schema = outcome(lambda: [each.to_request() for each in parse(BatchBody, body, limits).requests])
+    assert outcome(lambda: RequestDecoder(limits).batch(body)) == by_schema
+
+
 @given(st.lists(st.integers(0, 10**24) | st.integers(0, 10**16), max_size=20))
 def test_every_amount_of_nine_decimals_reaches_the_ledger_exactly(billionths):
     amounts = [canonical(Decimal(f"{each}e-9")) for each in billionths]
