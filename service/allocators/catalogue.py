@@ -76,6 +76,9 @@ class Catalogue:
         self._most_bytes = most_bytes
         self._copies: OrderedDict[str, Allocator] = OrderedDict()
 
+    def peek(self, name: str) -> Allocator | None:
+        return self._copies.get(name)
+
     async def cached(self, name: str) -> Allocator:
         if copy := self._copies.get(name):
             self._copies.move_to_end(name)

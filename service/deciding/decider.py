@@ -16,7 +16,7 @@ from service.deciding.calls import Call, Share, gathered, hand_out, scripts
 from service.deciding.decide import Group, Unsuited, decide
 from service.deciding.decisions import Slot
 from service.deciding.keeping import Keeping
-from service.deciding.queue import Queues
+from service.deciding.queue import LANES, Queues
 from storage.errors import Stale
 
 Calls = list[Call[Request, Slot]]
@@ -55,6 +55,12 @@ class Decider(Queues[Request, Slot]):
             check_can_decide(await self._catalogue.fresh(name))
             return []
         return await self.submit(name, requests, size_bytes, place, explain, dry_run, has_left)
+
+    def _most_lanes(self, name: str) -> int:
+        """More keep the worker busy while Redis syncs, but would age paced views, or crowd the LP thread."""
+        copy = self._catalogue.peek(name)
+        is_free = copy and copy.spec.mode != "paced" and not black_box(copy.spec.algorithm).SLOW
+        return 2 * LANES if is_free else LANES
 
     async def _serve(self, name: str, calls: Calls) -> None:
         """The first attempt trusts the cached copy of the allocator. Only a fresh copy may refuse a call."""

@@ -52,6 +52,9 @@ class Queues(ABC, Generic[Item, Answer]):
     async def _serve(self, name: str, calls: list[Call[Item, Answer]]) -> None:
         """Answer or fail each call."""
 
+    def _most_lanes(self, name: str) -> int:
+        return LANES
+
     def submit(
         self,
         name: str,
@@ -72,7 +75,7 @@ class Queues(ABC, Generic[Item, Answer]):
             Call(items, size_bytes, place, explain, dry_run, has_left, nonces, time.monotonic(), answer)
         )
         self._queued.add(name, len(items))
-        if not queue.lanes or (queue.lanes < LANES and len(items) >= _WORTH_A_LANE):
+        if not queue.lanes or (len(items) >= _WORTH_A_LANE and queue.lanes < self._most_lanes(name)):
             queue.lanes += 1
             lane = asyncio.create_task(self._drain(name, queue))
             self._lanes.add(lane)

@@ -1,4 +1,7 @@
 import asyncio
+from itertools import accumulate
+
+import pytest
 
 from service.allocators.catalogue import Catalogue
 from service.deciding import decide
@@ -33,3 +36,34 @@ def test_a_fault_that_one_call_provokes_fails_no_other_in_its_group(allocator, r
     (a,), (b,), poison, (c,) = asyncio.run(decide_at_once())
     assert (a.reason, b.reason, c.reason, type(poison)) == ("chosen", "chosen", "chosen", ZeroDivisionError)
     assert (max(group_sizes), allocator.used("seats")) == (4, 3)
+
+
+@pytest.mark.parametrize(("mode", "most"), [("independent", 6), ("paced", 3)])
+def test_batches_overlap_less_where_prices_follow_the_ledger(
+    allocator, redis_server, monkeypatch, mode, most
+):
+    allocator.create({"seats": 2_000}, mode=mode).unpriced()
+    commit, steps = decide.commit, []
+
+    async def counted(*arguments):
+        steps.append(1)
+        try:
+            await asyncio.sleep(0.2)  # so that every lane gets this far
+            return await commit(*arguments)
+        finally:
+            steps.append(-1)
+
+    async def decide_at_once():
+        redis = Connection(redis_server.url)
+        decider = Decider(Catalogue(redis, 2**20), 10_000, Keeping(0, lambda name: None))
+        batches = [as_requests([seat(f"{batch}-{k}") for k in range(300)]) for batch in range(8)]
+        try:
+            await decider.decide(allocator.name, as_requests([seat("first")]), 1)
+            await asyncio.gather(*(decider.decide(allocator.name, batch, 1) for batch in batches))
+        finally:
+            await redis.close()
+
+    monkeypatch.setattr(decide, "commit", counted)
+    asyncio.run(decide_at_once())
+    assert max(accumulate(steps)) == most
+    assert 0 < allocator.used("seats") <= 2_000
