@@ -9,7 +9,8 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from service.core.arrays import Arrays, Floats, Ints, padded, sums
+from service.core.arrays import Arrays, Floats, Ints, sums
+from service.core.batch import Batch
 from service.core.samples import Finals, Samples
 
 # An option id that was seen less often is judged by its resource, as a new one is.
@@ -17,13 +18,19 @@ FEWEST_OPTIONS = 10
 MOST_IDS = 1_000
 # Options that have all come to nothing are still ranked by their stated values.
 LEAST_VALUE_SHARE = 1e-3
+# An untried id is expected to lose this part of the share of value that the others lose. If it lost none, it
+# would be tried on the dearest requests too, in place of an option that is sure.
+UNTRIED_LOSS = 0.1
 # The columns of a table: the shares of value and of use that stay, and the seconds until the rest is back.
 VALUE, USE, SECONDS = range(3)
 _AS_STATED = np.array([1.0, 1.0, 0.0])
-# Small and large uses come to different ends, so each doubling of the amount has this many rows of its own.
+# Small and large options come to different ends. So each doubling of the amount has this many rows of its
+# own, and within those each doubling of the value has one.
 SIZES_IN_A_DOUBLING = 3
-_SIZES = 256  # the first stands for all sizes
-# A size's row leans towards that of all sizes as if that were so many more options.
+_SIZES = 256  # of an amount or of a value; the first stands for all
+# How many cells a row stands for: that of an id and a resource, of one size of amount, and of one of value.
+_WIDTHS = (_SIZES**2, _SIZES, 1)
+# A row leans towards the wider one as if that were so many more options.
 PRIOR_OPTIONS = 10
 
 
@@ -51,7 +58,7 @@ class Expectations:
 
     @classmethod
     def of(cls, observed: Sequence[Observed], resources: int, untried: Sequence[str] = ()) -> "Expectations":
-        """An `untried` id is expected to keep its whole value, so that it gets tried."""
+        """An `untried` id is expected to keep nearly its whole value, so that it gets tried."""
         seen = Counter[str]()
         for each, weight in observed:
             counts = np.bincount(each.option_name, weight, len(each.option_names))
@@ -69,10 +76,12 @@ class Expectations:
                 values += value
         cell, total = _merged(np.concatenate(cells), np.concatenate(totals))
         by_resource = np.zeros((resources, total.shape[1]))
-        np.add.at(by_resource, cell // _SIZES % resources, total)
-        is_frequent = cell < len(ids) * resources * _SIZES
+        np.add.at(by_resource, cell // _WIDTHS[0] % resources, total)
+        is_frequent = cell < len(ids) * resources * _WIDTHS[0]
         hopeful = [id for id in untried if id not in ids][:MOST_IDS]
-        value_by_id = np.append(_share(values[:-1, 1], values[:-1, 0]), np.ones(len(hopeful)))
+        stated, final = values.sum(axis=0, keepdims=True).T
+        hope = 1 - UNTRIED_LOSS * np.maximum(1 - _share(final, stated), 0.0)
+        value_by_id = np.append(_share(values[:-1, 1], values[:-1, 0]), hope.repeat(len(hopeful)))
         by_cell = _by_size(cell[is_frequent], total[is_frequent])
         return cls(ids + hopeful, _table(by_resource), *by_cell, value_by_id)
 
@@ -85,23 +94,24 @@ class Expectations:
         return vars(self) | {"ids": np.frombuffer(msgspec.json.encode(self.ids), np.uint8)}
 
     def finals(self, requests: Samples, resource: Ints) -> tuple[Floats, Floats, Floats]:
-        """The value by option, and by use the final amount and the seconds until the rest is back."""
+        """The value by option, and by use the final amount and the seconds until the rest is back.
+
+        Value and use come from the same rows. Otherwise options that often lose both would seem bargains.
+        """
         batch, known = requests.batch, len(self.by_resource)
-        id = _places(requests, self.ids)
+        id, option = _places(requests, self.ids), batch.option_of_use
+        value_share = np.append(self.value_by_id, 1.0)[id]
         # A resource that is newer than the table gets its last row.
         row = np.append(self.by_resource, [_AS_STATED], axis=0)[np.minimum(resource, known)]
+        row[:, VALUE] = np.where(id[option] < len(self.ids), value_share[option], row[:, VALUE])
         if len(self.cell):
-            own = _cells(id[batch.option_of_use] * known + resource, batch.amount)
-            for cell in (own - own % _SIZES, own):
+            own = _cells(id[option] * known + resource, batch)
+            for cell in (own - own % width for width in _WIDTHS):
                 at = np.minimum(self.cell.searchsorted(cell), len(self.cell) - 1)
                 is_known = (self.cell[at] == cell) & (resource < known)
-                row[is_known, USE:] = self.by_cell[at[is_known], USE:]
-        by_first_use = np.append(row[:, VALUE], 1.0)[
-            np.where(np.diff(batch.use_start), batch.use_start[:-1], -1)
-        ]
-        value_share = np.where(
-            id < len(self.ids), padded(self.value_by_id, len(self.ids) + 1)[id], by_first_use
-        )
+                row[is_known] = self.by_cell[at[is_known]]
+        uses = np.diff(batch.use_start)
+        np.divide(sums(option, row[:, VALUE], len(uses)), uses, out=value_share, where=uses > 0)
         value = batch.value * np.maximum(value_share, LEAST_VALUE_SHARE)
         return value, batch.amount * row[:, USE], row[:, SECONDS]
 
@@ -132,7 +142,7 @@ def _totals(observed: Observed, ids: list[str], resources: int) -> tuple[Ints, F
     held = returned * np.nan_to_num(final.seconds)[option]
     amounts = np.stack([batch.amount, final.amount, returned, held, np.ones(len(held))], axis=1)
     by_use = np.concatenate([values[option], amounts * weight[option, None]], axis=1)
-    cell = _cells(id[option] * resources + samples.accounts.resource[batch.resource], batch.amount)
+    cell = _cells(id[option] * resources + samples.accounts.resource[batch.resource], batch)
     return *_merged(cell, by_use), np.stack([sums(id, each, len(ids) + 1) for each in values.T], axis=1)
 
 
@@ -141,21 +151,28 @@ def _merged(key: Ints, rows: Floats) -> tuple[Ints, Floats]:
     return keys, np.stack([sums(group, column, len(keys)) for column in rows.T], axis=1)
 
 
-def _cells(pair: Ints, amount: Floats) -> Ints:
-    """`pair` is an id's place, times the number of resources, plus a resource."""
-    size = np.minimum(1 + SIZES_IN_A_DOUBLING * np.log2(np.maximum(amount * 1e9, 1.0)), _SIZES - 1)
-    cells: Ints = pair * _SIZES + size.astype(np.int64)
+def _cells(pair: Ints, batch: Batch) -> Ints:
+    """By use. `pair` is an id's place, times the number of resources, plus a resource."""
+    amount = np.minimum(1 + SIZES_IN_A_DOUBLING * np.log2(np.maximum(batch.amount * 1e9, 1.0)), _SIZES - 1)
+    value = np.where(batch.value > 0, np.frexp(batch.value)[1] + _SIZES // 2, 1).clip(1, _SIZES - 1)
+    cells: Ints = (pair * _SIZES + amount.astype(np.int64)) * _SIZES + value[batch.option_of_use]
     return cells
 
 
 def _by_size(cell: Ints, totals: Floats) -> tuple[Ints, Floats]:
-    whole, whole_totals = _merged(cell - cell % _SIZES, totals)
-    own = totals[:, -1] / (totals[:, -1] + PRIOR_OPTIONS)
-    of_all_sizes = _table(whole_totals)
-    prior = of_all_sizes[whole.searchsorted(cell, "right") - 1]
-    table = np.concatenate([of_all_sizes, prior + own[:, None] * (_table(totals) - prior)])
-    cells = np.append(whole, cell)
-    return np.sort(cells), table[cells.argsort()]
+    cells: list[Ints] = []
+    tables: list[Floats] = []
+    for width in _WIDTHS:
+        own, own_totals = _merged(cell - cell % width, totals)
+        table = _table(own_totals)
+        if cells:
+            wider = tables[-1][cells[-1].searchsorted(own, "right") - 1]
+            options = own_totals[:, -1:]
+            table = wider + options / (options + PRIOR_OPTIONS) * (table - wider)
+        cells.append(own)
+        tables.append(table)
+    every = np.concatenate(cells)
+    return np.sort(every), np.concatenate(tables)[every.argsort()]
 
 
 def _table(totals: Floats) -> Floats:

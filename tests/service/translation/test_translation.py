@@ -59,25 +59,32 @@ def test_members_that_can_run_short_are_priced_and_the_rest_only_capped(names):
     ] == pytest.approx(1)
 
 
-def test_blind_bids_are_chosen_by_what_such_bids_came_to():
-    def auctions(seed):
-        draw, made = random.Random(seed), []
-        for k in range(3000):
-            price, worth = draw.uniform(0, 10), draw.lognormvariate(0, 0.3)
-            outcomes = {
-                bid: {"use": {"usd": price}} if bid >= price else {"value": 0, "use": {}}
-                for bid in (1, 2, 4, 7, 10)
-            }
-            options = [
-                option(f"b{bid}", worth, usd=bid) | {"outcome": outcome | {"seconds": 1}}
-                for bid, outcome in outcomes.items()
-            ]
-            made.append(request(*options, time=3000 * seed + k))
-        return made
+def auction(price, worth, time):
+    outcomes = {
+        bid: {"use": {"usd": price}} if bid >= price else {"value": 0, "use": {}} for bid in (1, 2, 4, 7, 10)
+    }
+    options = [
+        option(f"b{bid}", worth, usd=bid) | {"outcome": outcome | {"seconds": 1}}
+        for bid, outcome in outcomes.items()
+    ]
+    return request(*options, time=time)
 
+
+def auctions(seed):
+    draw = random.Random(seed)
+    return [auction(draw.uniform(0, 10), draw.lognormvariate(0, 0.3), 3000 * seed + k) for k in range(3000)]
+
+
+def test_blind_bids_are_chosen_by_what_such_bids_came_to():
     spec = {"resources": {"usd": 2400}}
     assert ratios(spec, auctions(0), auctions(1))["paced"] > 0.93
     assert ratios(spec, blind(auctions(0)), auctions(1), only=["learning"])["learning"] > 0.85
+
+
+@pytest.mark.parametrize("price", [0.5, 9.5])
+def test_the_luck_of_one_very_dear_sample_does_not_decide_the_other_bids(price):
+    samples = [auction(price, 10_000, 0), *auctions(0)]
+    assert ratios({"resources": {"usd": 2400}}, samples, auctions(1), only=["paced"])["paced"] > 0.93
 
 
 def test_no_entrant_sees_an_outcome_before_it_is_due():
