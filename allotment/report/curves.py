@@ -5,10 +5,12 @@ from typing import Any
 import numpy as np
 
 from service.backtest import Backtest
+from service.backtest.logs import Log
 from service.backtest.results import Result
 from service.backtest.run import OURS
 from service.core.arrays import Floats
 from service.core.batch import NO_OPTION
+from service.core.spec import Spec
 
 STEPS = 50
 # Only the most used resources get curves of their own, so that the page stays small.
@@ -17,7 +19,7 @@ MOST_CURVES = 400
 
 def curves(found: Backtest) -> dict[str, Any]:
     spec = found.spec
-    progress = np.linspace(0, max(1.0, *(log.progress.max() for log in found.logs)), STEPS + 1)
+    progress = np.linspace(0, max(1.0, *(_places(log, spec).max() for log in found.logs)), STEPS + 1)
     limit = np.where(np.isfinite(spec.upper) & (spec.upper > 0), spec.upper, spec.lower)
     # One that resets by itself, or is a family, has its limit many times over.
     limit = limit * np.where(np.isin(np.arange(len(limit)), list(spec.named)), _spans_in_a_period(found), 1)
@@ -36,7 +38,8 @@ def curves(found: Backtest) -> dict[str, Any]:
     by_result = {}
     for name, result in found.results.items():
         objective, use = _running_totals(result, progress)
-        plan = result.planned_use and spend(np.nan_to_num([result.planned_use(at) for at in progress]))
+        planned_use = None if spec.season_days else result.planned_use
+        plan = planned_use and spend(np.nan_to_num([planned_use(at) for at in progress]))
         by_result[name] = {"objective": _short(objective), "spend": spend(use), "plan": plan}
     return {
         "modes": [name for name in found.results if name in OURS],
@@ -51,8 +54,14 @@ def curves(found: Backtest) -> dict[str, Any]:
         ],
         "shares": shares,
         "progress": _short(progress),
+        "axis": "share of the log's requests" if spec.season_days else "progress through the period",
         "curves": by_result,
     }
+
+
+def _places(log: Log, spec: Spec) -> Floats:
+    """By request. A season has no period, and its plan runs on for longer than any log."""
+    return np.arange(len(log.batch)) / len(log.batch) if spec.season_days else log.progress
 
 
 def _spans_in_a_period(found: Backtest) -> Floats:
@@ -68,7 +77,7 @@ def _running_totals(result: Result, progress: Floats) -> tuple[Floats, Floats]:
     objective, total = np.zeros(STEPS + 1), np.zeros((STEPS + 1, len(result.spec.names)))
     for log, chosen in result.periods:
         batch, uses, taken = log.batch, log.uses(chosen), chosen != NO_OPTION
-        step = np.minimum(progress.searchsorted(log.progress, "right"), STEPS)
+        step = np.minimum(progress.searchsorted(_places(log, result.spec), "right"), STEPS)
         use = np.zeros_like(total)
         np.add.at(use, (step[batch.request_of_use[uses]], batch.resource[uses]), batch.amount[uses])
         use = use.cumsum(axis=0)

@@ -92,7 +92,7 @@ function plotOverTime(target, curveOf, references, tickformat) {
     })),
     ...references.map(([name, y, dash]) => line(name, y, { color: colour("ink"), width: 1.3, dash })),
   ];
-  const xaxis = { title: { text: "progress through the period" }, tickformat: ".0%" };
+  const xaxis = { title: { text: data.axis }, tickformat: ".0%" };
   xaxis.range = [0, data.progress.at(-1) * 1.005];
   plot(target, traces, { height: window.innerWidth < 600 ? 460 : 340, hovermode: "x unified", xaxis, yaxis: { tickformat } });
 }

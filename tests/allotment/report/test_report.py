@@ -1,9 +1,17 @@
+import msgspec
 import pytest
 from playwright.sync_api import expect
 
 from allotment import backtest
+from allotment.report.curves import curves
+from service.backtest import run_backtest
+from service.core.defaults import make_spec
+from service.core.request import Request
+from service.core.samples import gather_samples
+from service.core.spec import Resource
 from tests.support.allocators import option, request
 from tests.support.browser import MARKUP, chromium, visit
+from tests.support.outcomes import bookings
 
 
 def test_the_report_stands_alone_with_many_resources_and_keeps_names_as_text(tmp_path):
@@ -25,3 +33,12 @@ def test_the_report_stands_alone_with_many_resources_and_keeps_names_as_text(tmp
         expect(page.locator("#spend .legendtext")).to_contain_text(["plan of independent", "max"])
         assert page.evaluate("byId('spend').data[1].y.at(-1)") == 2
         assert page.locator("main img, main a").count() == 0
+
+
+def test_the_curves_of_a_season_run_from_the_logs_first_request_to_its_last():
+    spec = make_spec(0, {"night:*": Resource(12)}, season_days=7, clock="requests", seed=1)
+    past, live = (msgspec.convert(each, list[Request]) for each in (bookings(1, -7, 7), bookings(2, 0, 7)))
+    drawn = curves(run_backtest(spec, gather_samples([past], spec), [live], only=["paced"]))
+    value = drawn["curves"]["paced"]["objective"]
+    assert drawn["progress"][-1] == 1
+    assert 0.3 < value[len(value) // 2] / value[-1] < 0.8
