@@ -94,11 +94,10 @@ def _print_summary(allocator: Allocator, progress: float) -> None:
         totals.append(f"{ledger.released:,} released")
     if ledger.makespan is not None:
         totals.append(f"makespan {output.shown(ledger.makespan)}")
-    state = "stopped" if ledger.stopped else f"progress {progress:.0%}"
-    when = (
-        f"season of {allocator.season_days} days" if allocator.season_days else f"period {allocator.period}"
-    )
-    print(f"{when}, {state}: {', '.join(totals)}")
+    season = allocator.season_days
+    when = f"season of {season} days" if season else f"period {allocator.period}"
+    state = ", stopped" if ledger.stopped else "" if season else f", progress {progress:.0%}"
+    print(f"{when}{state}: {', '.join(totals)}")
     if reasons := [f"{count:,} {output.shown(reason)}" for reason, count in ledger.reasons.items() if count]:
         print(f"reasons: {', '.join(reasons)}")
 

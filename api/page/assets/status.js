@@ -159,7 +159,7 @@ function showAllocator(name, allocator, { progress, resources: declared }, membe
   byId("facts").replaceChildren(...chips([...facts, allocator.now && `now ${moment(allocator.now)}`].filter(Boolean)));
   byId("tiles").replaceChildren(
     ...tiles([
-      ["Progress", percent(progress, 0)],
+      ...(allocator.season_days ? [] : [["Progress", percent(progress, 0)]]),
       ["Requests", number(ledger.requests)],
       ["Accepted", number(ledger.accepted)],
       balancing ? ["Makespan", number(ledger.makespan)] : ["Value, less released", number(ledger.value - ledger.released_value)],
@@ -180,7 +180,13 @@ function showAllocator(name, allocator, { progress, resources: declared }, membe
   byId("members-card").hidden = !members.length;
   const more = memberPages.some((page) => page.next) ? ` Only ${number(MOST_LISTED)} of a family are listed.` : "";
   byId("members-note").textContent = `Those in use.${more}`;
-  showMembers(members);
+  showMembers(pastDatesLast(members, allocator));
+}
+
+function pastDatesLast(members, { now, timezone }) {
+  const today = now?.slice(0, 10) ?? new Date().toLocaleDateString("sv", { timeZone: timezone }); // Sweden writes ISO dates
+  const isPast = ({ name }) => /\d{4}-\d\d-\d\d$/.test(name) && name.slice(-10) < today;
+  return [...members.filter((one) => !isPast(one)), ...members.filter(isPast)];
 }
 
 function showReasons(counts) {

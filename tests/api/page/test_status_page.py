@@ -1,3 +1,5 @@
+from datetime import UTC, datetime, timedelta
+
 import pytest
 from playwright.sync_api import expect
 
@@ -123,6 +125,17 @@ def test_it_shows_calendars_members_holds_and_what_is_final_and_fits_a_phone(bro
         expect(page.locator("#members td:first-child")).to_have_text([f"user:{MARKUP}"])
         expect(page.locator("#guarantee")).to_be_empty()
         page.wait_for_function("() => document.documentElement.scrollWidth <= 360")
+
+
+@pytest.mark.parametrize("clock", ["requests", "server"])
+def test_a_season_shows_coming_dates_first_and_no_progress(browser, service, allocator, clock):
+    now = datetime.now(UTC)
+    nights = [f"night:{now.date() + timedelta(days)}" for days in (2, 3, -2)]
+    allocator.create({"night:*": 5}, horizon=None, season_days=7, learn=True, clock=clock)
+    allocator.decide(option(**dict.fromkeys(nights, 1)), time=now.isoformat())
+    with visit(browser, f"{service.url}/#{allocator.name}", service.url) as page:
+        expect(page.locator("#members td:first-child")).to_have_text(nights)
+        expect(page.locator("#tiles")).not_to_contain_text("Progress")
 
 
 def test_rounding_noise_is_not_shown_as_a_price(browser, service):
