@@ -55,15 +55,17 @@ class RequestDecoder:
         plain = _request_type(limits, name, name, _EXACT_FLOAT)
         loose = _request_type(limits, name, name | integer, Any)
         self._request = _Quick(plain, loose, _tidy_request)
-        self._batch = _Quick(
-            _batch_type(plain, limits), _batch_type(loose, limits), _tidy_each(_tidy_request)
-        )
+
+        def batch_of(name: Any) -> _Quick:
+            return _Quick(
+                _batch_type(_request_type(limits, name, name, _EXACT_FLOAT), limits),
+                _batch_type(_request_type(limits, name, name | integer, Any), limits),
+                _tidy_each(_tidy_request),
+            )
+
+        self._batch = batch_of(name)
         # msgspec shares equal keys only if it need not check their length, and that spares many objects.
-        self._batch_of_short_names = _Quick(
-            _batch_type(_request_type(limits, str, str, _EXACT_FLOAT), limits),
-            _batch_type(_request_type(limits, str, str | integer, Any), limits),
-            _tidy_each(_tidy_request),
-        )
+        self._batch_of_short_names = batch_of(str)
         # Samples are never charged, so a double is exact enough for any amount.
         amount = Annotated[float, Meta(ge=0, le=MAX_AMOUNT)]
         self._sample = _Quick(

@@ -122,6 +122,7 @@ def repeats_an_option_id(requests: Sequence[Request]) -> bool:
 
 
 def has_expected(options: Iterable[Option]) -> bool:
+    # It is seldom so, and then a list is quicker than `any` over a generator.
     return bool([option for option in options if option.expected is not UNSET])
 
 

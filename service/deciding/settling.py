@@ -111,6 +111,7 @@ def _packed(asked: Release, nonce: int, spec: Spec) -> bytes | AllotmentError:
 def _slot(asked: Release, nonce: int, found: Ended | Found | Refused, spec: Spec) -> Slot:
     if not isinstance(found, Ended):
         return public(found) if isinstance(found, Refused) else _from_records(asked, nonce, found, spec)
+    # As `named(read_uses(...))`, less the dict between them, which a batch would make for each settlement.
     before: dict[str, Amount] = {}
     for number, part, units in layout.USE.iter_unpack(found.use):
         before[found.names.get(number) or spec.names[number]] = to_show(int(units) * BILLION + part)
