@@ -30,8 +30,8 @@ SIZES_IN_A_DOUBLING = 3
 _SIZES = 256  # of an amount or of a value; the first stands for all
 # How many cells a row stands for: that of an id and a resource, of one size of amount, and of one of value.
 _WIDTHS = (_SIZES**2, _SIZES, 1)
-# A row leans towards the wider one as if that were so many more options.
-PRIOR_OPTIONS = 10
+# A row leans towards the wider one as if that were so many more options. By column: times vary the most.
+PRIOR_OPTIONS = np.array([10, 10, 40])
 
 
 class Observed(NamedTuple):

@@ -35,7 +35,7 @@ def test_dear_options_may_hold_their_use_for_longer_than_cheap_ones():
     def job(hours):
         return option(value=hours, a=1) | {"outcome": {"use": {}, "seconds": 3600 * hours}}
 
-    past = [job(1), job(8)] * 1000
+    past = [job(1), job(8)] * 4000
     assert expected(past, option(value=1, a=1)) == pytest.approx([1, 0, 3600], rel=0.05)
     assert expected(past, option(value=8, a=1)) == pytest.approx([8, 0, 28_800], rel=0.05)
     assert expected(past, option(value=1000, a=1))[2] == pytest.approx(3600 * 4.5)
