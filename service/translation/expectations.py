@@ -27,7 +27,7 @@ _AS_STATED = np.array([1.0, 1.0, 0.0])
 # Small and large options come to different ends. So each doubling of the amount has this many rows of its
 # own, and within those each doubling of the value has one.
 SIZES_IN_A_DOUBLING = 3
-_SIZES = 256  # of an amount or of a value; the first stands for all
+_SIZES = 256  # of an amount, or of a value
 # How many cells a row stands for: that of an id and a resource, of one size of amount, and of one of value.
 _WIDTHS = (_SIZES**2, _SIZES, 1)
 # A row leans towards the wider one as if that were so many more options. By column: times vary the most.
@@ -52,8 +52,8 @@ class Observed(NamedTuple):
 class Expectations:
     ids: list[str]
     by_resource: Floats  # for an id that is rare or new
-    cell: Ints  # sorted: see `_cells`
-    by_cell: Floats
+    cell: Ints  # sorted: see `_cells`. Each has a row, which holds until the next.
+    by_cell: Floats  # NaN where the id was not seen with the resource
     value_by_id: Floats
 
     @classmethod
@@ -104,12 +104,8 @@ class Expectations:
         # A resource that is newer than the table gets its last row.
         row = np.append(self.by_resource, [_AS_STATED], axis=0)[np.minimum(resource, known)]
         row[:, VALUE] = np.where(id[option] < len(self.ids), value_share[option], row[:, VALUE])
-        if len(self.cell):
-            own = _cells(id[option] * known + resource, batch)
-            for cell in (own - own % width for width in _WIDTHS):
-                at = np.minimum(self.cell.searchsorted(cell), len(self.cell) - 1)
-                is_known = (self.cell[at] == cell) & (resource < known)
-                row[is_known] = self.by_cell[at[is_known]]
+        own = _rows_at(_cells(id[option] * known + resource, batch), self.cell, self.by_cell)
+        np.copyto(row, own, where=~np.isnan(own) & (resource < known)[:, None])
         uses = np.diff(batch.use_start)
         np.divide(sums(option, row[:, VALUE], len(uses)), uses, out=value_share, where=uses > 0)
         value = batch.value * np.maximum(value_share, LEAST_VALUE_SHARE)
@@ -153,26 +149,28 @@ def _merged(key: Ints, rows: Floats) -> tuple[Ints, Floats]:
 
 def _cells(pair: Ints, batch: Batch) -> Ints:
     """By use. `pair` is an id's place, times the number of resources, plus a resource."""
-    amount = np.minimum(1 + SIZES_IN_A_DOUBLING * np.log2(np.maximum(batch.amount * 1e9, 1.0)), _SIZES - 1)
-    value = np.where(batch.value > 0, np.frexp(batch.value)[1] + _SIZES // 2, 1).clip(1, _SIZES - 1)
+    amount = np.minimum(SIZES_IN_A_DOUBLING * np.log2(np.maximum(batch.amount * 1e9, 1.0)), _SIZES - 1)
+    value = np.where(batch.value > 0, np.frexp(batch.value)[1] + _SIZES // 2, 0).clip(0, _SIZES - 1)
     cells: Ints = (pair * _SIZES + amount.astype(np.int64)) * _SIZES + value[batch.option_of_use]
     return cells
 
 
 def _by_size(cell: Ints, totals: Floats) -> tuple[Ints, Floats]:
-    cells: list[Ints] = []
-    tables: list[Floats] = []
+    """Narrow rows are laid over wide ones, so that one search finds the narrowest for any cell."""
+    starts, rows = np.zeros(1, np.int64), np.full((1, len(_AS_STATED)), np.nan)
     for width in _WIDTHS:
         own, own_totals = _merged(cell - cell % width, totals)
-        table = _table(own_totals)
-        if cells:
-            wider = tables[-1][cells[-1].searchsorted(own, "right") - 1]
-            options = own_totals[:, -1:]
-            table = wider + options / (options + PRIOR_OPTIONS) * (table - wider)
-        cells.append(own)
-        tables.append(table)
-    every = np.concatenate(cells)
-    return np.sort(every), np.concatenate(tables)[every.argsort()]
+        table, options = _table(own_totals), own_totals[:, -1:]
+        wider = _rows_at(own, starts, rows)
+        leaning = wider + options / (options + PRIOR_OPTIONS) * (table - wider)
+        edges = np.union1d(starts, [own, own + width])
+        starts, rows = edges, _rows_at(edges, starts, rows)
+        rows[starts.searchsorted(own)] = np.where(np.isnan(wider), table, leaning)
+    return starts, rows
+
+
+def _rows_at(cell: Ints, starts: Ints, rows: Floats) -> Floats:
+    return rows.take(starts.searchsorted(cell, "right") - 1, axis=0)
 
 
 def _table(totals: Floats) -> Floats:
