@@ -24,6 +24,7 @@ UNTRIED_LOSS = 0.1
 # The columns of a table: the shares of value and of use that stay, and the seconds until the rest is back.
 VALUE, USE, SECONDS = range(3)
 _AS_STATED = np.array([1.0, 1.0, 0.0])
+_SUMS = 7  # behind each row: see `_table`
 # Small and large options come to different ends. So each doubling of the amount has this many rows of its
 # own, and within those each doubling of the value has one.
 SIZES_IN_A_DOUBLING = 3
@@ -53,7 +54,7 @@ class Expectations:
     ids: list[str]
     by_resource: Floats  # for an id that is rare or new
     cell: Ints  # sorted: see `_cells`. Each has a row, which holds until the next.
-    by_cell: Floats  # NaN where the id was not seen with the resource
+    by_cell: Floats  # NaN for what an id's samples do not tell
     value_by_id: Floats
 
     @classmethod
@@ -66,23 +67,21 @@ class Expectations:
                 seen[each.option_names[code]] += counts[code]
         ids = [id for id, count in seen.most_common(MOST_IDS) if count >= FEWEST_OPTIONS]
 
-        cells, totals, values = [], [], np.zeros((len(ids) + 1, 2))
+        cell, total, values = np.zeros(0, np.int64), np.zeros((0, _SUMS)), np.zeros((len(ids) + 1, 2))
         for samples, weight in observed:
             for options, some in samples.in_chunks():
                 chunk = Observed(some, None if weight is None else weight[options])
-                cell, total, value = _totals(chunk, ids, resources)
-                cells.append(cell)
-                totals.append(total)
+                cells, totals, value = _totals(chunk, ids, resources)
+                cell, total = _merged(np.append(cell, cells), np.concatenate([total, totals]))
                 values += value
-        cell, total = _merged(np.concatenate(cells), np.concatenate(totals))
-        by_resource = np.zeros((resources, total.shape[1]))
+        by_resource = np.zeros((resources, _SUMS))
         np.add.at(by_resource, cell // _WIDTHS[0] % resources, total)
         is_frequent = cell < len(ids) * resources * _WIDTHS[0]
         hopeful = [id for id in untried if id not in ids][:MOST_IDS]
         stated, final = values.sum(axis=0, keepdims=True).T
         hope = 1 - UNTRIED_LOSS * np.maximum(1 - _share(final, stated), 0.0)
         value_by_id = np.append(_share(values[:-1, 1], values[:-1, 0]), hope.repeat(len(hopeful)))
-        by_cell = _by_size(cell[is_frequent], total[is_frequent])
+        by_cell = _by_size(cell[is_frequent], total[is_frequent], value_by_id, resources)
         return cls(ids + hopeful, _table(by_resource), *by_cell, value_by_id)
 
     @classmethod
@@ -155,9 +154,11 @@ def _cells(pair: Ints, batch: Batch) -> Ints:
     return cells
 
 
-def _by_size(cell: Ints, totals: Floats) -> tuple[Ints, Floats]:
+def _by_size(cell: Ints, totals: Floats, value_by_id: Floats, resources: int) -> tuple[Ints, Floats]:
     """Narrow rows are laid over wide ones, so that one search finds the narrowest for any cell."""
-    starts, rows = np.zeros(1, np.int64), np.full((1, len(_AS_STATED)), np.nan)
+    starts = np.arange(len(value_by_id) + 1) * resources * _WIDTHS[0]
+    rows = np.full((len(starts), len(_AS_STATED)), np.nan)
+    rows[:-1, VALUE] = value_by_id
     for width in _WIDTHS:
         own, own_totals = _merged(cell - cell % width, totals)
         table, options = _table(own_totals), own_totals[:, -1:]

@@ -10,7 +10,7 @@ from service.core.spec import Resource
 from service.translation.expectations import Expectations, Observed
 from tests.support.allocators import option, request
 
-SPEC = make_spec(100, {"a": Resource(100)})
+SPEC = make_spec(100, {"a": Resource(100), "b": Resource(100)})
 LOST = {"value": 0, "use": {}}
 
 
@@ -20,7 +20,7 @@ def as_samples(options):
 
 def expected(past, asked, untried=()):
     """The value, use and seconds of one option."""
-    expectations, samples = Expectations.of([Observed(as_samples(past))], 1, untried), as_samples([asked])
+    expectations, samples = Expectations.of([Observed(as_samples(past))], 2, untried), as_samples([asked])
     return [each.item() for each in expectations.finals(samples, samples.batch.resource)]
 
 
@@ -41,9 +41,14 @@ def test_dear_options_may_hold_their_use_for_longer_than_cheap_ones():
     assert expected(past, option(value=1000, a=1))[2] == pytest.approx(3600 * 4.5)
 
 
+def test_one_loss_on_a_rare_resource_says_little_of_the_value_there():
+    past = [option(value=1, b=1)] * 999 + [option(value=1, a=1) | {"outcome": LOST}]
+    assert expected(past, option(value=1, a=1))[0] > 0.7
+
+
 def test_an_option_that_uses_nothing_is_judged_by_its_id():
     past = [option("exchange", 2), option("exchange", 2) | {"outcome": LOST}] * 10
-    expectations = Expectations.of([Observed(as_samples(past))], 1)
+    expectations = Expectations.of([Observed(as_samples(past))], 2)
     asked = as_samples([option("exchange", 6), option("new", 6)])
     assert expectations.finals(asked, asked.batch.resource)[0].tolist() == [3, 6]
 
