@@ -28,6 +28,8 @@ class Resource(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
     min: Decimal | None = None
     max_use: Decimal | None = None
     resets: Resets = "period"
+    # Only in a translated problem, whose `max` is for more or less than one span.
+    max_at_once: Decimal | None = None
 
 
 class Window(msgspec.Struct, frozen=True, omit_defaults=True):
@@ -127,6 +129,12 @@ class Spec(msgspec.Struct, frozen=True, kw_only=True, dict=True):
     def upper(self) -> Floats:
         """Each resource's `max`, the paper's B; infinite where there is none."""
         return _floats((resource.max for resource in self.resources.values()), np.inf)
+
+    @cached_property
+    def upper_at_once(self) -> Floats:
+        """The largest use that can ever fit."""
+        at_once = _floats((resource.max_at_once for resource in self.resources.values()), np.nan)
+        return np.where(np.isnan(at_once), self.upper, at_once)
 
     @cached_property
     def lower(self) -> Floats:

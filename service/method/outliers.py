@@ -70,7 +70,8 @@ def hopeless(requests: Batch, spec: Spec) -> Flags:
 
 def _past_a_whole_max(requests: Batch, spec: Spec) -> Flags:
     """By use. A `max` of 0 is left to the black boxes, which price it for the day when it is raised."""
-    most = np.where((spec.upper > 0) & (spec.on_exhaustion != "exceed"), capacity(spec.upper), np.inf)
+    is_capped = (spec.upper > 0) & (spec.on_exhaustion != "exceed")
+    most = np.where(is_capped, capacity(spec.upper_at_once), np.inf)
     return requests.amount > most[requests.resource]
 
 

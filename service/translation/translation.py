@@ -117,7 +117,9 @@ class Translation:
             most, least = (
                 None if each is None or not count else each * Decimal(count) for each in (own.max, own.min)
             )
-            resources[name] = Resource(most, least)
+            # A rental's amounts grow with their seconds, so its own `max` does not bound them.
+            at_once = most and own.max and (max(most, own.max) if index in columns.rented else own.max)
+            resources[name] = Resource(most, least, max_at_once=at_once)
         return stated.changed(
             resources=resources, kin=(), horizon=max(round(stated.horizon * self.stretch), 1)
         )
