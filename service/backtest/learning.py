@@ -17,6 +17,7 @@ from service.core.errors import AllotmentError
 from service.core.limits import Limits
 from service.core.placing import clock_progress
 from service.core.request import Outcome, Request, stated_progress
+from service.core.samples import Source
 from service.core.spec import Spec
 from service.forecast import kept
 from service.forecast.refit import refit
@@ -25,7 +26,6 @@ from service.forecast.situation import Situation, size_within_bounds
 from service.method.fixed_prices import untrained_policy
 from service.method.policy import Policy
 from service.method.training import Problem, train_on
-from service.translation.fitting import Source
 
 
 class Keeper:

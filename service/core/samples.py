@@ -71,6 +71,11 @@ class Samples:
         return Samples(batch, self.accounts, self.option_name[options], self.option_names, time, *finals)
 
 
+class Source(NamedTuple):
+    samples: Samples  # each has a progress
+    horizon: float  # how many requests of a period they stand for
+
+
 def as_samples(requests: Sequence[Request], flat: Flattened, with_ids: bool = True) -> Samples:
     """Without their outcomes, which nothing that decides may see."""
     names: defaultdict[str, int] = defaultdict(count().__next__)

@@ -12,7 +12,7 @@ import numpy as np
 
 from service.core.accounts import Accounts
 from service.core.calendar import DAY_SECONDS, USUAL_SECONDS
-from service.core.samples import Samples
+from service.core.samples import Samples, Source
 from service.core.traffic import Traffic
 from service.forecast import kept
 from service.forecast.between_periods import pool
@@ -22,7 +22,7 @@ from service.forecast.schedule import Due, steadily_due
 from service.forecast.situation import Finding, Refit, Situation
 from service.method.training import as_stated, train
 from service.translation.expectations import Observed
-from service.translation.fitting import Source, fit
+from service.translation.fitting import fit
 from service.translation.seasons import Past, unroll, without_thin_start
 from service.translation.translation import Translation
 

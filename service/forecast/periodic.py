@@ -12,6 +12,7 @@ from service.core.accounts import Accounts
 from service.core.arrays import Floats
 from service.core.batch import NO_T, Batch
 from service.core.request import stated_progress
+from service.core.samples import Source
 from service.core.spec import Spec
 from service.core.traffic import Traffic
 from service.forecast import corrections, kept, within_period
@@ -24,7 +25,6 @@ from service.forecast.situation import Finding, Refit, Situation, size_within_bo
 from service.method.outliers import temper
 from service.method.training import train
 from service.solvers.reach import closest_plan
-from service.translation.fitting import Source
 from service.translation.translation import Translation
 
 MOST_PERIODS = 32

@@ -3,14 +3,14 @@
 import numpy as np
 
 from service.core.accounts import Accounts
-from service.core.samples import Samples
+from service.core.samples import Samples, Source
 from service.forecast import endless, kept, periodic
 from service.forecast.kept import Kept
 from service.forecast.outcomes import observed_in, untried_ids
 from service.forecast.situation import Refit, Situation
 from service.method.training import as_stated
 from service.translation.expectations import Expectations, Observed
-from service.translation.fitting import Source, fit, needs_translation
+from service.translation.fitting import fit, needs_translation
 
 # Outcomes are news once they change the expected value or use of the traffic by this log ratio.
 LEAST_CHANGE = 0.05

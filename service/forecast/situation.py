@@ -4,12 +4,12 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from service.core.arrays import Arrays, Floats
+from service.core.samples import Source
 from service.core.spec import Spec
 from service.core.view import LedgerView
 from service.forecast.corrections import Drift
 from service.forecast.schedule import Due
 from service.translation.expectations import Expectations
-from service.translation.fitting import Source
 
 # A refit reads a random share of the user's samples within these bounds. The second pair is for `krtv`.
 MOST_SAMPLES, MOST_USES = 20_000, 400_000

@@ -2,10 +2,10 @@
 
 from service.allocators import archive
 from service.allocators.catalogue import Allocator, Catalogue
+from service.core.samples import Source
 from service.deciding.views import read_balances, view_of
 from service.forecast.situation import Situation, size_within_bounds
 from service.method.fixed_prices import untrained_policy
-from service.translation.fitting import Source
 from storage import learning
 from storage.learning import State
 

@@ -11,7 +11,7 @@ from service.core.arrays import Arrays, Floats, Ints, in_section
 from service.core.batch import NO_OPTION, Batch
 from service.core.placing import place_samples, with_progress
 from service.core.request import not_in_strict
-from service.core.samples import Samples
+from service.core.samples import Samples, Source
 from service.core.spec import Spec
 from service.core.traffic import Folds, Traffic
 from service.method.algorithm1_simulate import Simulation, simulate
@@ -20,7 +20,7 @@ from service.method.guarantee import guarantee
 from service.method.plan import arrivals_plan, spend_plan
 from service.method.warnings import training_warnings
 from service.translation.expectations import Observed
-from service.translation.fitting import Source, fit, needs_translation, unit_warnings, unpriced_warnings
+from service.translation.fitting import fit, needs_translation, unit_warnings, unpriced_warnings
 from service.translation.seasons import Past, unroll, without_thin_start
 from service.translation.translation import Translation
 

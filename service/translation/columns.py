@@ -15,8 +15,9 @@ from numpy.typing import NDArray
 from service.core import calendar
 from service.core.accounts import Accounts
 from service.core.arrays import Floats, Ints, sums
-from service.core.calendar import USUAL_SECONDS
-from service.core.samples import Samples
+from service.core.calendar import DAY_SECONDS, USUAL_SECONDS
+from service.core.placing import known_times
+from service.core.samples import Source
 from service.core.spec import Spec
 from service.translation.seasons import Season, dates_of
 
@@ -26,6 +27,8 @@ PRESSED_SHARE = 0.5
 USES_OF_A_REGULAR = 8
 # Where fewer of a family's members than this share are not regulars, a new member is taken for one.
 RARE_SHARE = 0.05
+# Callers come and go. Within a day, one is taken to stay at most this many times as long as the samples last.
+LONGEST_STAY = 4
 MOST_PHASES = 400
 
 
@@ -71,19 +74,14 @@ class Columns(msgspec.Struct):
         return column, days
 
 
-class Demand(NamedTuple):
-    samples: Samples
-    amount: Floats  # by use: what it stands for in a period
-
-
 def columns_for(
     spec: Spec,
-    demands: Sequence[Demand],
+    sources: Sequence[Source],
     period_seconds: float,
     rented: dict[int, Rental],
     season: Season | None,
 ) -> Columns:
-    """The demands share their accounts. A member is judged by the one that presses it most."""
+    """The sources share their accounts. A member is judged by the one that presses it most."""
     span_seconds = np.array([USUAL_SECONDS.get(each, np.nan) for each in spec.resets], np.float64)
     span_seconds[list(rented)] = [each.seconds for each in rented.values()]
     with np.errstate(divide="ignore"):
@@ -94,10 +92,21 @@ def columns_for(
     for family in spec.families.values():
         columns.spans[family] = 0.0
     if spec.families:
-        _add_members(columns, demands, spans)
+        _add_members(columns, sources, spans * _turnover(sources, period_seconds, span_seconds))
     if season:
         _add_phases(columns, spec, season.days * calendar.DAY_SECONDS)
     return columns
+
+
+def _turnover(sources: Sequence[Source], period_seconds: float, span_seconds: Floats) -> Floats:
+    """By resource: how many members follow each other in one span, in the place of one of the samples."""
+    seconds = 0.0
+    for samples, horizon in sources:
+        times = known_times(samples.time)
+        # With a window, the samples of the opening hours stand for the night too.
+        stood_for = period_seconds * len(samples) / horizon
+        seconds += np.maximum(np.ptp(times), stood_for) if len(times) else np.nan
+    return np.fmax(np.minimum(span_seconds, DAY_SECONDS) / (LONGEST_STAY * seconds or np.nan), 1.0)
 
 
 def _add(columns: Columns, name: str, resource: int, spans: float) -> int:
@@ -107,8 +116,8 @@ def _add(columns: Columns, name: str, resource: int, spans: float) -> int:
     return len(columns.resource) - 1
 
 
-def _add_members(columns: Columns, demands: Sequence[Demand], spans_of_resource: Floats) -> None:
-    accounts = demands[0].samples.accounts
+def _add_members(columns: Columns, sources: Sequence[Source], spans_of_resource: Floats) -> None:
+    accounts = sources[0].samples.accounts
     spec, count = accounts.spec, accounts.count
     has_date = ~np.isnan(dates_of(accounts)[1])
     is_dated = has_date & (columns.season is not None)
@@ -117,8 +126,14 @@ def _add_members(columns: Columns, demands: Sequence[Demand], spans_of_resource:
         resource[number] = spec.family_of(accounts.name_of(number)) or 0
     is_member = is_dated | (np.arange(count) >= columns.declared)
     spans = np.where(is_dated, 1.0, spans_of_resource[resource])
-    demand = np.max([sums(each.samples.batch.resource, each.amount, count) for each in demands], axis=0)
-    uses = np.sum([np.bincount(each.samples.batch.resource, minlength=count) for each in demands], axis=0)
+    demand = np.max(
+        [
+            sums(each.batch.resource, each.batch.amount, count) * horizon / len(each)
+            for each, horizon in sources
+        ],
+        axis=0,
+    )
+    uses = np.sum([np.bincount(each.samples.batch.resource, minlength=count) for each in sources], axis=0)
     can_run_short = is_member & (spans > 0) & np.isfinite(spec.upper[resource])
     pressure = np.zeros(count)
     supply = spec.upper[resource[can_run_short]] * spans[can_run_short]

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,10 +10,10 @@ from service.core.arrays import Floats
 from service.core.calendar import DAY_SECONDS, USUAL_SECONDS
 from service.core.errors import quoted
 from service.core.placing import known_times
-from service.core.samples import Samples
+from service.core.samples import Samples, Source
 from service.core.spec import Spec
 from service.pacing.plan import stage_of
-from service.translation.columns import Demand, Rental, columns_for
+from service.translation.columns import Rental, columns_for
 from service.translation.expectations import SECONDS, Expectations, Observed, rented
 from service.translation.seasons import Season
 from service.translation.translation import Translation
@@ -26,11 +25,6 @@ MOST_JUDGED_USES = 500_000
 MOST_TIMES, FEWEST_STRETCHES = 20_000, 8
 # This share of the variance in occupancy comes from arrivals, and the rest from holding times.
 ARRIVALS_SHARE = 0.7
-
-
-class Source(NamedTuple):
-    samples: Samples  # each has a progress
-    horizon: float  # how many requests of a period they stand for
 
 
 def needs_translation(spec: Spec, samples: Samples) -> bool:
@@ -57,12 +51,7 @@ def fit(
             is_rented[[spec.family_of(name) or 0 for name in _dated_members(sources[0].samples)]] = False
         usual, times = expectations.by_resource[:, SECONDS].tolist(), _times_of_a_source(sources)
         rentals = {k: Rental(usual[k], _peakedness(times, usual[k])) for k in is_rented.nonzero()[0].tolist()}
-    demands = (
-        [Demand(each, each.batch.amount * (count / len(each))) for each, count in sources]
-        if spec.families
-        else []
-    )
-    columns = columns_for(spec, demands, period_seconds, rentals, season)
+    columns = columns_for(spec, sources, period_seconds, rentals, season)
     translation = Translation(spec, columns, expectations=expectations)
     if not expectations or spec.mode != "paced":
         return translation

@@ -59,6 +59,41 @@ def test_members_that_can_run_short_are_priced_and_the_rest_only_capped(names):
     ] == pytest.approx(1)
 
 
+def test_an_option_is_judged_to_fit_by_the_max_of_a_whole_span_however_long_the_samples_are():
+    def independent(samples, resets):
+        spec = {"resources": {"a": {"max": 80, "resets": resets}}, "seed": 1, "clock": "requests"}
+        found = backtest(spec, samples, spread(2, 2000, DAY, DAY), only=["independent"])
+        return found["results"]["independent"]
+
+    short = independent(spread(1, 20, DAY / 100), "day")
+    assert "never fit" not in " ".join(short["warnings"])
+    assert short["ratio"] > 0.4
+    with_a_giant = [*spread(1, 200, 36_000), request(option(value=1, a=81), time=36_000)]
+    assert "never fit" in " ".join(independent(with_a_giant, "hour")["warnings"])
+
+
+@pytest.mark.parametrize("mode", MODES)
+def test_a_member_is_not_taken_to_go_on_all_day_as_it_did_for_some_minutes(mode):
+    def visits(seed, start):
+        return spread(seed, 400, 1200, start, lambda draw: f"user:{seed}-{draw.randrange(20)}")
+
+    live = [each for hour in range(8) for each in visits(2 + hour, DAY + 3600 * hour)]
+    spec = {"resources": {"user:*": {"max": 100, "resets": "day"}}}
+    assert ratios(spec, visits(1, 0), live, only=[mode])[mode] > 0.99
+
+
+@pytest.mark.parametrize(("resets", "days", "sampled"), [("day", 1, DAY / 4), ("week", 7, DAY)])
+def test_members_that_stay_are_priced_from_a_fair_part_of_their_span(resets, days, sampled):
+    def traffic(seed, seconds, start=0):
+        count = round(3000 * seconds / (days * DAY))
+        return spread(seed, count, seconds, start, lambda draw: f"c:{draw.randrange(5)}")
+
+    monday = 4 * DAY
+    spec = {"resources": {"c:*": {"max": 100, "resets": resets}}}
+    found = ratios(spec, traffic(1, sampled), traffic(2, days * DAY, monday))
+    assert found["paced"] > 0.9 > 2 * found["greedy"]
+
+
 def auction(price, worth, time):
     outcomes = {
         bid: {"use": {"usd": price}} if bid >= price else {"value": 0, "use": {}} for bid in (1, 2, 4, 7, 10)
