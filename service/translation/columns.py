@@ -94,7 +94,7 @@ def columns_for(
     if spec.families:
         _add_members(columns, sources, spans * _turnover(sources, period_seconds, span_seconds))
     if season:
-        _add_phases(columns, spec, season.days * calendar.DAY_SECONDS)
+        _add_phases(columns, spec, season.days * DAY_SECONDS)
     return columns
 
 

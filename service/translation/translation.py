@@ -117,9 +117,9 @@ class Translation:
             most, least = (
                 None if each is None or not count else each * Decimal(count) for each in (own.max, own.min)
             )
-            # A rental's amounts grow with their seconds, so its own `max` does not bound them.
-            at_once = most and own.max and (max(most, own.max) if index in columns.rented else own.max)
-            resources[name] = Resource(most, least, max_at_once=at_once)
+            # A rental's amounts grow with their seconds, so the limit of all its spans bounds them.
+            is_bound_by_all = most is None or (index in columns.rented and count > 1)
+            resources[name] = Resource(most, least, max_at_once=None if is_bound_by_all else own.max)
         return stated.changed(
             resources=resources, kin=(), horizon=max(round(stated.horizon * self.stretch), 1)
         )
