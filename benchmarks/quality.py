@@ -1,4 +1,4 @@
-"""Print the table of docs/results.md: every mode and rival on a folder of workloads.
+"""Print the table of docs/reference/results.md: every mode and rival on a folder of workloads.
 
 Usage: python -m benchmarks.quality DIR [NAME...]. A workload is a folder that holds spec.json,
 samples.ndjson and one live-NN.ndjson for each period. A dagger marks `resolve` standing in for a

@@ -1,1 +1,4 @@
-"""Requests from what is on the user's own machine: files, frames and raw exports. See docs/exports.md."""
+"""Requests from what is on the user's own machine: files, frames and raw exports.
+
+See docs/reference/exports.md.
+"""

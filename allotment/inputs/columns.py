@@ -1,4 +1,4 @@
-"""A column of an export, read by the rules of docs/files.md: as numbers, as times, or as text."""
+"""A column of an export, read by the rules of docs/reference/files.md: as numbers, as times, or as text."""
 
 from collections.abc import Callable, Iterator, Sequence
 from datetime import UTC, datetime, time

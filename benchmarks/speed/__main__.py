@@ -1,4 +1,4 @@
-"""Prints the table of docs/speed.md, and exits with 1 if a target is missed. Needs wrk."""
+"""Prints the table of docs/reference/speed.md, and exits with 1 if a target is missed. Needs wrk."""
 
 import argparse
 import shutil

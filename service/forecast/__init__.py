@@ -1,1 +1,4 @@
-"""Learning: from the samples and the kept live requests to a forecast, and a policy. See docs/learning.md."""
+"""Learning: from the samples and the kept live requests to a forecast, and a policy.
+
+See docs/reference/learning.md.
+"""

@@ -1,4 +1,7 @@
-"""Paced mode: prices that respond to the ledger and to progress through the period. See docs/pacing.md."""
+"""Paced mode: prices that respond to the ledger and to progress through the period.
+
+See docs/internals/pacing.md.
+"""
 
 import numpy as np
 

@@ -12,7 +12,9 @@ from tests.support.nginx import nginx
 from tests.support.paths import ROOT
 from tests.support.waiting import wait_for
 
-(DOCUMENTED,) = re.findall(r"```nginx\n(.*?)```", (ROOT / "docs/operations.md").read_text(), re.DOTALL)
+(DOCUMENTED,) = re.findall(
+    r"```nginx\n(.*?)```", (ROOT / "docs/reference/operations.md").read_text(), re.DOTALL
+)
 OTHERS = """
 location /plain/ { proxy_pass http://127.0.0.1:8000/; }
 location /unbuffered/ {

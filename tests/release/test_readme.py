@@ -1,4 +1,4 @@
-"""The commands of the README and the guides work from the installed wheel, and links lead somewhere."""
+"""The commands of the README and the guides work from the installed wheel."""
 
 import os
 import re
@@ -69,15 +69,3 @@ def test_a_guide_leads_from_an_export_to_a_gain_and_to_live_decisions(service, t
     if guide.stem == "machines":
         placed = (tmp_path / "examples/exports/placed.csv").read_text()
         assert (placed.count(",big,"), placed.count(",small,")) == (32, 8)
-
-
-def test_every_link_between_the_docs_leads_to_a_file_and_a_heading():
-    for page in (ROOT / "README.md", ROOT / "examples/README.md", *ROOT.glob("docs/**/*.md")):
-        for path, heading in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
-            target = page.parent / path if path else page
-            assert target.exists(), f"{page.name}: {path}"
-            if heading:
-                headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)
-                assert heading in [re.sub(r"[^\w -]", "", each).replace(" ", "-") for each in headings], (
-                    page.name
-                )

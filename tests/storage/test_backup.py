@@ -1,4 +1,4 @@
-"""The steps of docs/operations.md."""
+"""The steps of docs/reference/operations.md."""
 
 import re
 import shutil
@@ -73,7 +73,7 @@ def test_an_external_redis_is_restored_under_a_running_service(tmp_path):
 
 
 def test_the_operations_page_lists_every_setting_with_its_default():
-    page = (ROOT / "docs" / "operations.md").read_text()
+    page = (ROOT / "docs/reference/operations.md").read_text()
     listed = dict(re.findall(r"^\| `(ALLOTMENT_\w+)` \| `?(.*?)`? \|", page, re.MULTILINE))
     assert listed == {
         variable_of(name): "none" if field.default in (None, (), "") else str(field.default).lower()
