@@ -1,29 +1,21 @@
 """Deciding, beside the commit that released stored format 1."""
 
-import subprocess
 from collections.abc import Iterator
-from pathlib import Path
 
 from benchmarks.speed import traffic
+from benchmarks.speed.commits import FIRST_RELEASE, checkout
 from benchmarks.speed.figures import Figure
 from benchmarks.speed.rig import Rig, prepare
 from benchmarks.speed.runs import Result, compared, decide_rate, in_rounds
 
-COMMIT = "64df235"
 TARGETS = {"single": 1.0, "batch": 1.25}
 
 
 def measure(rig: Rig, rounds: int, seconds: int) -> Iterator[Figure]:
-    """Needs the git history. That commit runs on today's packages."""
-    (checkout := rig.folder / COMMIT).mkdir()
-    archive = subprocess.run(
-        ["git", "archive", COMMIT], cwd=Path(__file__).parents[2], stdout=subprocess.PIPE, check=True
-    )
-    subprocess.run(["tar", "-x"], input=archive.stdout, cwd=checkout, check=True)
-    with rig.service() as ours, rig.service(checkout) as theirs:
+    with rig.service() as ours, rig.service(checkout(FIRST_RELEASE, rig.folder)) as theirs:
         servers = {"now": ours, "then": theirs}
         if theirs.http.get("/v1/allocators/any/learning").json()["code"] == "unknown_allocator":
-            raise RuntimeError(f"today's code is running in the place of {COMMIT}")
+            raise RuntimeError(f"today's code is running in the place of {FIRST_RELEASE}")
         for name, server in servers.items():
             prepare(server, name, traffic.spec(), rig.samples(10_000))
 
@@ -38,5 +30,9 @@ def measure(rig: Rig, rounds: int, seconds: int) -> Iterator[Figure]:
             ours.http.delete(f"/v1/allocators/{name}")
     for kind, target in TARGETS.items():
         yield compared(
-            f"Over commit {COMMIT}: {kind}", results["now", kind], results["then", kind], "at least", target
+            f"Over commit {FIRST_RELEASE}: {kind}",
+            results["now", kind],
+            results["then", kind],
+            "at least",
+            target,
         )
