@@ -13,13 +13,13 @@ from service.deciding.keeping import Keeping
 from service.deciding.settling import Settler
 from service.jobs.processes import Children
 from service.jobs.training import Trainer
-from service.learning.refitting import Refitter
+from service.refit_jobs.refitting import Refitter
 from storage.connection import Connection
 
 _NEEDED_BY_CHILDREN = (
     "api.formats.readers",
     "service.jobs.training",
-    "service.learning.refitting",
+    "service.refit_jobs.refitting",
     "service.black_boxes.resolve",
     "scipy.optimize",
 )

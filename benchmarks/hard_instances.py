@@ -10,12 +10,12 @@ from typing import NamedTuple
 from plotly.subplots import make_subplots
 
 from service.backtest.hard_instances import HardInstance, grouped_jobs, hypercube, iid_jobs
-from service.backtest.ledger import Ledger
-from service.backtest.playing import play
 from service.core.batch import flatten
 from service.core.spec import Mode
-from service.method.policy import Policy
-from service.method.training import train
+from service.policy.policy import Policy
+from service.replay.ledger import Ledger
+from service.replay.playing import play
+from service.training.training import train
 
 CONSTRUCTIONS = ("hypercube", "i.i.d. jobs", "grouped jobs")
 COLOURS: dict[Mode, str] = {"strict": "#d95f02", "independent": "#1b6ca8"}

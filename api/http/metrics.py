@@ -14,7 +14,7 @@ from prometheus_client.metrics_core import Metric
 
 from api.process.scratch_folder import SHARED_FOLDER_VARIABLE
 from service.deciding.decisions import REASONS, Decision, Slot
-from service.learning.refitting import Ending
+from service.refit_jobs.refitting import Ending
 from storage.errors import StorageError
 from storage.folders import mend_folder
 

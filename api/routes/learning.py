@@ -7,7 +7,7 @@ from api.http.wire import reply
 from api.routes.common import Name, allocator_router
 from api.routes.streaming import MEDIA_TYPE
 from api.services import Wired
-from service.learning import reading
+from service.refit_jobs import reading
 
 router = allocator_router("Learning")
 

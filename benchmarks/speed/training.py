@@ -23,7 +23,7 @@ from benchmarks.speed.rig import Rig, Server, create, finish_load, start_load, t
 from service.allocators.archive import SERVING
 from service.core.limits import Limits
 from service.core.samples import gather_samples
-from service.method.algorithm1_simulate import simulate
+from service.paper.algorithm1_simulate import simulate
 from service.solvers import lp
 from storage.codec import Manifest
 from storage.keys import keys_of

@@ -13,7 +13,7 @@ from service.core.arrays import Arrays, Ints, in_section, section, starts_of, ta
 from service.core.batch import Batch
 from service.core.samples import Finals, Samples
 from service.core.spec import Spec
-from service.method.training import Problem, Trained
+from service.training.training import Problem, Trained
 from storage import codec
 from storage.policies import StoredPolicy
 

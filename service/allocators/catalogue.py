@@ -16,9 +16,9 @@ from service.allocators.archive import SERVING
 from service.core import calendar
 from service.core.errors import Conflict
 from service.core.spec import Spec
-from service.method.fixed_prices import untrained_policy
-from service.method.guarantee import outdated
-from service.method.policy import Policy
+from service.paper.guarantee import outdated
+from service.policy.fixed_prices import untrained_policy
+from service.policy.policy import Policy
 from storage import allocators, layout
 from storage.allocators import Description
 from storage.connection import Connection

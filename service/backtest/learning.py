@@ -9,8 +9,6 @@ import numpy as np
 from msgspec import UNSET
 from msgspec.structs import replace
 
-from service.backtest.ledger import Entry, Ledger, PlayedDecision
-from service.backtest.playing import BATCH_REQUESTS, play, with_ids
 from service.black_boxes.protocol import Progress
 from service.core.arrays import Arrays
 from service.core.errors import AllotmentError
@@ -19,13 +17,15 @@ from service.core.placing import clock_progress
 from service.core.request import Outcome, Request, stated_progress
 from service.core.samples import Source
 from service.core.spec import Spec
-from service.forecast import kept
-from service.forecast.refit import refit
-from service.forecast.schedule import Due
-from service.forecast.situation import Situation, size_within_bounds
-from service.method.fixed_prices import untrained_policy
-from service.method.policy import Policy
-from service.method.training import Problem, train_on
+from service.policy.fixed_prices import untrained_policy
+from service.policy.policy import Policy
+from service.refits import kept
+from service.refits.refit import refit
+from service.refits.schedule import Due
+from service.refits.situation import Situation, size_within_bounds
+from service.replay.ledger import Entry, Ledger, PlayedDecision
+from service.replay.playing import BATCH_REQUESTS, play, with_ids
+from service.training.training import Problem, train_on
 
 
 class Keeper:

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from service.backtest.ledger import Ledger
 from service.core import calendar
 from service.core.accounts import Accounts
 from service.core.arrays import Floats, Ints, starts_of, take_rows
@@ -20,6 +19,7 @@ from service.core.samples import Finals, Samples, gather_samples
 from service.core.spec import Spec
 from service.core.view import LedgerView
 from service.pacing import progress_of
+from service.replay.ledger import Ledger
 
 
 @dataclass(frozen=True)

@@ -10,12 +10,12 @@ from random import Random
 import numpy as np
 
 from service.backtest.hindsight import Hindsight, hindsight
-from service.backtest.ledger import Ledger
 from service.core.amounts import to_billionths
 from service.core.arrays import Floats
 from service.core.batch import Batch
 from service.core.request import Option, Request
 from service.core.spec import Problem, Spec
+from service.replay.ledger import Ledger
 
 PLAN_STEPS = 50
 # Scores are shaken by this share, so that a coin settles ties, and not the order or the rounding.

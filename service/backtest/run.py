@@ -10,10 +10,8 @@ import numpy as np
 
 from service.backtest.best_plan import best_plans
 from service.backtest.learning import Learner
-from service.backtest.ledger import Ledger, PlayedDecision
 from service.backtest.logs import Budgets, Log, budgets_of, in_order_of_time, logs_of
 from service.backtest.modes import LEARNERS, MODES, own_entry, spec_for, why_too_slow
-from service.backtest.playing import play
 from service.backtest.results import Backtest, Result
 from service.backtest.rivals import RIVALS, Rival, Study
 from service.backtest.verdict import SHORTFALL_SLACK
@@ -26,8 +24,10 @@ from service.core.placing import NO_HORIZON, running_times
 from service.core.request import Option, Request
 from service.core.samples import Samples
 from service.core.spec import Spec
-from service.method.policy import Policy
-from service.method.training import Opening, Problem, problem_of, train_on
+from service.policy.policy import Policy
+from service.replay.ledger import Ledger, PlayedDecision
+from service.replay.playing import play
+from service.training.training import Opening, Problem, problem_of, train_on
 
 Stage = TypeVar("Stage")
 

@@ -19,8 +19,8 @@ from service.deciding.keeping import Keeping
 from service.deciding.proposals import Proposal, pack_timings, propose_many, propose_one
 from service.deciding.slow_scores import score_in_turns
 from service.deciding.views import read_balances, view_of
-from service.method.fixed_prices import untrained_policy
-from service.method.policy import Policy, Ranking, rank_forced
+from service.policy.fixed_prices import untrained_policy
+from service.policy.policy import Policy, Ranking, rank_forced
 from storage import ledger
 from storage.balances import Wanted
 from storage.connection import Connection
@@ -113,7 +113,7 @@ def _propose_alone(policy: Policy, allocator: Allocator, group: Group) -> Propos
     if len(group.requests) > 1 or len(request.options) > _FEW_OPTIONS or group.explained or request.force:
         return None
     try:
-        preferred = policy.rank_one(request)
+        preferred = policy.shortcut_for_lone(request)
     except KeyError:
         raise Unsuited from None
     return None if preferred is None else propose_one(request, group.nonces[0], preferred, allocator.spec)
@@ -170,7 +170,7 @@ async def _rank(
         return rank_forced(flat.batch, allocator.spec)
     now = view.now if view else allocator.now if allocator.spec.clock == "requests" else time.time()
     if not policy.slow:
-        rank = partial(policy.rank_stated, group.requests, flat, keys, view, now)
+        rank = partial(policy.rank, group.requests, flat, keys, view, now)
         return await in_thread_if(len(flat.batch.amount) > _MANY_USES, rank)
     batch = policy.priced(group.requests, flat, None, now)[0]
     positions = policy.pairing.positions(batch.t, keys)

@@ -9,7 +9,7 @@ import numpy as np
 from service.core.arrays import Floats
 from service.core.batch import Batch, Flattened
 from service.core.spec import Spec
-from service.method.policy import Ranking
+from service.policy.policy import Ranking
 
 
 def explain(flat: Flattened, ranking: Ranking, index: int, spec: Spec) -> dict[str, Any]:

@@ -7,8 +7,8 @@ from service.allocators.catalogue import Allocator
 from service.core.placing import clock_progress
 from service.core.request import Request
 from service.core.spec import Spec
-from service.forecast import kept
-from service.forecast.schedule import Due
+from service.refits import kept
+from service.refits.schedule import Due
 from storage.learning import CANDIDATE, Pulse
 
 

@@ -16,7 +16,7 @@ from service.core.arrays import Ints, take_rows
 from service.core.batch import Flattened
 from service.core.request import Option, Request, stated_progress
 from service.core.spec import Spec
-from service.method.policy import Ranking
+from service.policy.policy import Ranking
 from storage import layout
 from storage.ledger import PackedProposal
 

@@ -19,7 +19,7 @@ from service.deciding.decide import Unsuited
 from service.deciding.decisions import named
 from service.deciding.keeping import Keeping
 from service.deciding.queue import Queues
-from service.forecast.kept import pack_outcome
+from service.refits.kept import pack_outcome
 from storage import layout, ledger
 from storage.errors import Refused, Stale
 from storage.learning import Pulse

@@ -22,7 +22,8 @@ from service.core.spec import Spec
 from service.deciding.quotes import by_name
 from service.jobs.scratch import Scratch
 from service.jobs.training import publish
-from service.method import survey as method
+from service.paper import pricing_queries
+from service.training.training import conclude
 from storage import layout, policies
 from storage.allocators import new_token
 from storage.surveys import State, Survey, Tally
@@ -39,7 +40,9 @@ async def begin(catalogue: Catalogue, name: str, samples: int, t: list[int] | No
             "unsuitable_algorithm",
         )
     spec, stated = allocator.spec, None if t is None else np.array(t, np.int64)
-    order = await asyncio.to_thread(method.begin, spec, np.full(samples, NO_T) if stated is None else stated)
+    order = await asyncio.to_thread(
+        pricing_queries.begin, spec, np.full(samples, NO_T) if stated is None else stated
+    )
     survey = Survey(catalogue.redis, name, allocator.uid, new_token().decode())
     asked = order if stated is None else stated[order]
     await survey.begin(msgspec.json.encode(spec), len(spec.resources), asked, stated)
@@ -103,7 +106,9 @@ async def _publish(survey: Survey, state: State, allocator: Allocator) -> None:
     if None in answers:
         return  # another worker has published it, which drops the answers
     packed = [answer or b"" for answer in answers]
-    trained = await asyncio.to_thread(lambda: method.finish(_spec(state.spec), t, _as_batch(packed, t)))
+    trained = await asyncio.to_thread(
+        lambda: conclude(pricing_queries.finish(_spec(state.spec), t, _as_batch(packed, t)))
+    )
     with Scratch() as policy:
         manifest = await asyncio.to_thread(write_policy, trained, None, policy.file)
         await publish(survey.redis, ticket, policies.Publication(manifest), policy, trained.report, started)
@@ -120,7 +125,7 @@ def _as_batch(answers: list[bytes], t: Ints) -> Batch:
 
 
 def _prices(state: State) -> tuple[Floats, bool]:
-    return method.prices_at(_spec(state.spec), state.samples, state.step, *state.tally)
+    return pricing_queries.prices_at(_spec(state.spec), state.samples, state.step, *state.tally)
 
 
 @lru_cache(maxsize=4)

@@ -24,7 +24,7 @@ from service.deciding.views import read_balances
 from service.jobs.processes import Children
 from service.jobs.scratch import Scratch
 from service.jobs.sources import Stored, Upload, download_samples
-from service.method.training import Opening, problem_of, train_on
+from service.training.training import Opening, problem_of, train_on
 from storage import jobs, policies
 from storage.allocators import new_token
 from storage.connection import Connection

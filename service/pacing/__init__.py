@@ -10,7 +10,7 @@ from service.core.spec import Spec
 from service.core.traffic import Folds, Traffic
 from service.pacing import curves, machines, tabulate
 from service.pacing.pacer import Charges, Pacer, one_use_each, progress_of
-from service.pacing.plan import Plan, Start, plan_traffic
+from service.pacing.price_plan import Plan, Start, plan_traffic
 
 __all__ = [
     "Charges",

@@ -6,7 +6,7 @@ from service.core.arrays import Arrays, Floats, padded
 from service.core.batch import Batch
 from service.core.spec import Spec
 from service.pacing.pacer import Pricing
-from service.pacing.plan import NO_UNIT, between_stages, blend
+from service.pacing.price_plan import NO_UNIT, between_stages, blend
 
 # The subsidy for a `min` that the curves know nothing of, in typical values for an even share of it.
 NEW_MIN_SUBSIDY = 100.0

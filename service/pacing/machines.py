@@ -7,7 +7,7 @@ from service.core.batch import Batch
 from service.core.spec import Spec
 from service.core.traffic import Traffic
 from service.pacing.pacer import Pricing
-from service.pacing.plan import Plan, between_stages, blend
+from service.pacing.price_plan import Plan, between_stages, blend
 
 GAIN = 1.5
 # It keeps workers that hold one view from all picking one machine.

@@ -10,7 +10,7 @@ from service.core.spec import Spec
 from service.core.traffic import Folds, Traffic
 from service.pacing.demand import Steps, demand_steps
 from service.pacing.occupancy import occupancy_prices
-from service.pacing.plan import NO_UNIT, Plan, stage_of, still_to_come
+from service.pacing.price_plan import NO_UNIT, Plan, stage_of, still_to_come
 from service.solvers.fixed_point import too_large
 from service.solvers.smoothing import appeal, highest
 

@@ -11,7 +11,7 @@ from service.core.arrays import Floats, Ints, Keys
 from service.core.batch import NO_OPTION, NO_T, Batch
 from service.deciding.explanations import prices_faced
 from service.deciding.slow_scores import score_in_turns
-from service.method.policy import Policy
+from service.policy.policy import Policy
 from storage.policies import StoredPolicy
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from service.core.arrays import Floats
 from service.core.spec import Spec
 from service.deciding.views import present_progress
-from service.method.policy import Policy
+from service.policy.policy import Policy
 from storage.balances import Balances
 
 # Fewer requests than this show nothing.

@@ -12,7 +12,7 @@ from service.core.errors import quoted
 from service.core.placing import known_times
 from service.core.samples import Samples, Source
 from service.core.spec import Spec
-from service.pacing.plan import stage_of
+from service.pacing.price_plan import stage_of
 from service.translation.columns import Rental, columns_for
 from service.translation.expectations import SECONDS, Expectations, Observed, rented
 from service.translation.seasons import Season

@@ -16,7 +16,7 @@ from service.core.samples import Samples
 from service.core.spec import Resource, Spec
 from service.core.traffic import Folds
 from service.pacing import Charges
-from service.pacing.plan import stage_of
+from service.pacing.price_plan import stage_of
 from service.solvers.fixed_point import Flags
 from service.translation.columns import Columns
 from service.translation.expectations import Expectations

@@ -1,5 +1,5 @@
 -- Comes before the scripts that keep live requests, or that start, stop or run refits.
--- `service/forecast/kept.py` says which are kept, and `service/backtest/learning.py` is this file's twin.
+-- `service/refits/kept.py` says which are kept, and `service/backtest/learning.py` is this file's twin.
 
 -- What is kept starts with a period, a request's place in that, a time and an era. A request goes on with the
 -- id of the option that it got and its body. An outcome has era 0, and goes on with its body.

@@ -1,5 +1,5 @@
 -- Comes before the scripts that read or change the ledger: balances and records together, brought up to now.
--- Nothing is written until `save`. `service/backtest/ledger.py` is this file's twin.
+-- Nothing is written until `save`. `service/replay/ledger.py` is this file's twin.
 
 -- The later of a time, which may be false, and the time until which this much of an account's use counts.
 local function later_count(latest, account, amount)

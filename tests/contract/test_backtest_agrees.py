@@ -8,12 +8,12 @@ from allotment import backtest
 from api.formats.decoding import RequestDecoder
 from api.formats.parsing import validate
 from api.formats.schemas.specs import SpecBody
-from service.backtest.ledger import Ledger
-from service.backtest.playing import BATCH_REQUESTS, play
 from service.core.batch import flatten
 from service.core.limits import Limits
-from service.method.policy import Policy
-from service.method.training import train
+from service.policy.policy import Policy
+from service.replay.ledger import Ledger
+from service.replay.playing import BATCH_REQUESTS, play
+from service.training.training import train
 from tests.support.allocators import ok
 from tests.support.backtests import problem_of
 

@@ -18,9 +18,9 @@ from hypothesis.stateful import (
 from api.formats.decoding import RequestDecoder
 from api.formats.parsing import parse
 from api.formats.schemas.specs import SpecBody
-from service.backtest.ledger import Ledger
 from service.core.amounts import from_billionths
 from service.core.limits import Limits
+from service.replay.ledger import Ledger
 from tests.support.allocators import Allocator, exact, refused
 
 encode = msgspec.json.Encoder(decimal_format="number").encode

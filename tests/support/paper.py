@@ -5,16 +5,21 @@ from decimal import Decimal
 import numpy as np
 
 from service.backtest.learning import Learner
-from service.backtest.ledger import Ledger
-from service.backtest.playing import play
 from service.core.batch import flatten
 from service.core.defaults import make_spec
 from service.core.request import Option, Request
 from service.core.samples import gather_samples
 from service.core.spec import Resource
-from service.method.policy import Policy
-from service.method.training import problem_of, train_on
+from service.policy.policy import Policy
+from service.replay.ledger import Ledger
+from service.replay.playing import play
 from service.solvers import lp
+from service.training.training import problem_of, train_on
+
+
+def ranking_of(policy, spec, requests, view=None):
+    keys = np.arange(len(requests), dtype=np.uint64)
+    return policy.rank(requests, flatten(requests, spec), keys, view, 0.0)
 
 
 def spec_of(horizon, resources, **stated):

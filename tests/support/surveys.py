@@ -3,7 +3,8 @@
 import numpy as np
 
 from service.core.batch import NO_T
-from service.method import survey
+from service.paper import pricing_queries
+from service.training.training import conclude
 from tests.support.paper import batch_of, offer
 
 
@@ -21,11 +22,11 @@ def surveyed(spec, buyers):
     """The trained policy, and the prices of every step."""
     t = np.array([NO_T if buyer.t is None else buyer.t for buyer in buyers])
     used, closed, answers, posted = np.zeros(len(spec.resources)), False, [], []
-    for step, index in enumerate(survey.begin(spec, t).tolist()):
-        prices, closed = survey.prices_at(spec, len(t), step, used, closed)
+    for step, index in enumerate(pricing_queries.begin(spec, t).tolist()):
+        prices, closed = pricing_queries.prices_at(spec, len(t), step, used, closed)
         use = purchase(spec, buyers[index], prices)
         for name, amount in use.items():
             used[spec.index[name]] += amount
         answers.append(offer((0, use)))
         posted.append(prices)
-    return survey.finish(spec, t, batch_of(answers, spec)), np.array(posted)
+    return conclude(pricing_queries.finish(spec, t, batch_of(answers, spec))), np.array(posted)

@@ -3,12 +3,12 @@ from decimal import Decimal
 import pytest
 
 from allotment import backtest
-from service.backtest.ledger import Ledger
 from service.backtest.rivals import RIVALS, MirrorDescent, Study
 from service.core.batch import flatten
 from service.core.defaults import make_spec
 from service.core.request import Option, Request
 from service.core.spec import Resource
+from service.replay.ledger import Ledger
 from tests.support.allocators import option, request
 from tests.support.backtests import problem_of
 

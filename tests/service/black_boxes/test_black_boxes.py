@@ -10,7 +10,7 @@ from service.black_boxes import black_box, krtv
 from service.core.coins import request_keys
 from service.core.errors import Invalid
 from service.core.spec import Resource
-from service.method.policy import Policy
+from service.policy.policy import Policy
 from tests.support.paper import batch_of, flexible_first, offer, period, rising_values, spec_of, trained_on
 
 PRICING = {"algorithm": "exponential_pricing", "opt_estimate": 100.0, "epsilon": 0.2}

@@ -1,17 +1,25 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
+from msgspec import structs
 
-from service.backtest.ledger import Ledger
-from service.backtest.playing import play
 from service.black_boxes import resolve
 from service.core.request import Request
-from service.method.algorithm1_simulate import scaled_problem
-from service.method.policy import Policy
+from service.paper.algorithm1_simulate import scaled_problem
+from service.policy.policy import Policy
+from service.replay.ledger import Ledger
+from service.replay.playing import play
 from service.solvers import lp
 from service.solvers.dual import Dual
-from tests.support.paper import batch_of, offer, optimum, period, rising_values, spec_of, trained_on
+from tests.support.paper import (
+    batch_of,
+    offer,
+    optimum,
+    period,
+    ranking_of,
+    rising_values,
+    spec_of,
+    trained_on,
+)
 
 NAMES = ["a", "b", "c"]
 LIMITS = {
@@ -197,15 +205,13 @@ ODD_SAMPLES = {
 def test_odd_input_gets_finite_prices_and_every_option_is_ranked_where_all_are_served(problem, mode, horizon):
     limits = {"a": {"max": 2, "min": int(problem == "packing_covering")}, "b": 0, "c": {}, "absent": 5}
     spec = spec_of(horizon, limits, problem=problem, mode=mode, algorithm="resolve", burn_in=0.0)
-    live = batch_of(
-        [*(r for samples in ODD_SAMPLES.values() for r in samples[-2:]), offer((1, {"c": 1.0}))], spec
-    )
-    live = replace(live, progress=np.linspace(0, 1, len(live)))
+    odd = [*(r for samples in ODD_SAMPLES.values() for r in samples[-2:]), offer((1, {"c": 1.0}))]
+    live = [structs.replace(each, progress=k / (len(odd) - 1)) for k, each in enumerate(odd)]
     for samples in ODD_SAMPLES.values():
         policy = Policy(spec, trained_on(spec, samples).arrays)
-        ranking = policy.rank(live, np.arange(len(live), dtype=np.uint64), Ledger(spec).view())
+        ranking = ranking_of(policy, spec, live, Ledger(spec).view())
         assert np.isfinite(ranking.price).all()
-        assert len(ranking.ranked) == len(live.value) or not spec.serves_all
+        assert len(ranking.ranked) == len(ranking.priced.value) or not spec.serves_all
         assert ranking.price[-1] == 0 or problem == "load_balancing"
 
 

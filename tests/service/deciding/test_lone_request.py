@@ -14,8 +14,8 @@ from service.core.defaults import make_spec
 from service.core.request import Option, Request
 from service.core.spec import Resource
 from service.deciding.proposals import propose_many, propose_one
-from service.method.policy import Policy
-from service.method.training import train
+from service.policy.policy import Policy
+from service.training.training import train
 
 RESOURCES = {"a": Resource(Decimal(30)), "b": Resource(Decimal(20)), "free": Resource()}
 
@@ -59,9 +59,9 @@ def test_a_lone_request_is_proposed_as_it_would_be_in_a_batch(setting):
     @settings(max_examples=200)
     def check(request):
         flat = flatten([request], spec)
-        ranking = policy.rank(flat.batch, request_keys([request], spec.seed))
+        ranking = policy.rank([request], flat, request_keys([request], spec.seed), None, 0.0)
         together = propose_many([request], [7], flat, ranking, b"")
-        alone = propose_one(request, 7, policy.rank_one(request), spec)
+        alone = propose_one(request, 7, policy.shortcut_for_lone(request), spec)
         assert (alone.packed, alone.preferred) == (together.packed, together.preferred)
 
     check()
@@ -72,4 +72,4 @@ def test_a_lone_request_is_proposed_as_it_would_be_in_a_batch(setting):
 )
 def test_policies_that_the_short_path_does_not_know_never_take_it(stated):
     _, policy = trained(random.Random.random, **stated)
-    assert policy.rank_one(Request([], "x")) is None
+    assert policy.shortcut_for_lone(Request([], "x")) is None

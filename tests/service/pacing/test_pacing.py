@@ -3,13 +3,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from service.backtest.ledger import Ledger
-from service.backtest.playing import play
 from service.core.request import Request
 from service.core.view import LedgerView
-from service.method.policy import Policy
 from service.pacing import plan, progress_of
 from service.pacing.demand import demand_steps
+from service.policy.policy import Policy
+from service.replay.ledger import Ledger
+from service.replay.playing import play
 from tests.support.paper import batch_of, flexible_first, offer, optimum, period, spec_of, trained_on
 
 

@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from allotment import backtest
-from service.forecast.outcomes import _still_to_settle
 from service.pacing.occupancy import occupancy_prices
+from service.refits.outcomes import _still_to_settle
 from tests.support.allocators import option, request
 from tests.support.outcomes import blind, bookings, jobs
 from tests.support.times import DAY

@@ -1,0 +1,136 @@
+"""A refit where no budget has a last moment: all of them reset, come back, or follow a season.
+
+There is no period to pace, so it is a training on the latest traffic. That traffic is cut into *eras* of a
+season, or of about `horizon` requests, and older eras fade.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import groupby
+
+import numpy as np
+
+from service.core.accounts import Accounts
+from service.core.calendar import DAY_SECONDS, USUAL_SECONDS
+from service.core.samples import Samples, Source
+from service.core.traffic import Traffic
+from service.refits import kept
+from service.refits.between_periods import pool
+from service.refits.kept import Kept
+from service.refits.periodic import finding_of
+from service.refits.schedule import Due, steadily_due
+from service.refits.situation import Finding, Refit, Situation
+from service.training.training import as_stated, train
+from service.translation.expectations import Observed
+from service.translation.fitting import fit
+from service.translation.seasons import Past, unroll, without_thin_start
+from service.translation.translation import Translation
+
+MOST_ERAS = 8
+FEWEST_IN_AN_ERA = 256
+# An era with less than this share of the last one's requests is read as that one's end.
+YOUNG_SHARE = 0.25
+# Each season counts this much beside the next.
+SEASONS_FADING = 0.5
+MOST_UNROLLED = 40_000
+
+
+def refit_steadily(
+    situation: Situation,
+    everything: list[Kept],
+    accounts: Accounts,
+    translation: Translation,
+    period_seconds: float,
+    rng: np.random.Generator,
+) -> Refit:
+    spec, requests = situation.spec, situation.view.requests
+    longest = max(USUAL_SECONDS.get(resets, 0) for resets in spec.resets)
+    eras = [era for era in _eras(situation, everything) if kept.rate_of(era) > 0]
+    # A morning is no sample of a day. It serves only until there is one.
+    whole = [era for era in eras if _seconds(era) >= 0.8 * longest]
+    has_timed_samples = situation.samples and situation.period_seconds >= 0.8 * longest
+    eras = whole if whole or has_timed_samples else eras
+
+    def traffic(samples: Samples, count: float) -> Traffic:
+        return Traffic.evenly(translation.priced(samples).batch.as_charged(), count)
+
+    live = [traffic(_as_samples(era, accounts), kept.rate_of(era) * period_seconds) for era in eras]
+    samples = [traffic(*situation.samples)] if situation.samples and len(eras) < MOST_ERAS else []
+    if not live + samples:
+        return Refit(Finding(0.0), steadily_due(requests, spec.horizon))
+    priced_spec = translation.whole_spec
+    pooled = pool(priced_spec, live + samples, rng)
+    horizon = max(round(pooled.traffic.count), 1)
+    trained = train(priced_spec.with_horizon(horizon), pooled.traffic.requests, translation)
+    present = [one for one in everything if one.era == situation.era]
+    is_over = (
+        bool(present) and _count(present) >= max(horizon, FEWEST_IN_AN_ERA) and _seconds(present) >= longest
+    )
+    return Refit(
+        finding_of(priced_spec, live, samples, pooled),
+        steadily_due(requests, horizon),
+        *as_stated(trained.arrays, trained.report, translation, situation.period_seconds),
+        is_over,
+    )
+
+
+def refit_season(
+    situation: Situation,
+    everything: list[Kept],
+    accounts: Accounts,
+    observed: list[Observed],
+    untried: list[str],
+) -> Refit:
+    spec, view, given = situation.spec, situation.view, situation.samples
+    assert spec.season_days
+    pasts = [
+        Past(_as_samples(era, accounts), _count(era) / len(era), SEASONS_FADING**age)
+        for age, era in enumerate(_eras(situation, everything))
+    ]
+    live_count = sum(past.trust * past.weight * len(past.samples) for past in pasts)
+    if given and len(pasts) < MOST_ERAS:
+        recent = without_thin_start(given.samples, spec.season_days)[0]
+        pasts.append(Past(recent, given.horizon / len(given.samples), SEASONS_FADING ** len(pasts)))
+    if not pasts:
+        return Refit(Finding(0.0), Due())
+    future = unroll(spec, pasts, view.now if view.began is None else view.began, view.now, MOST_UNROLLED)
+    spec = spec.with_horizon(max(round(future.count_in_a_season), 1))
+    translation = fit(
+        spec, [Source(future.samples, future.horizon)], observed, future.seconds, future.season, untried
+    )
+    translation = replace(translation, stretch=future.horizon / spec.horizon)
+    trained = train(translation.whole_spec, translation.priced(future.samples).batch, translation)
+    present = [one for one in everything if one.era == situation.era]
+    return Refit(
+        Finding(0.0, live_count / sum(past.trust * past.weight * len(past.samples) for past in pasts)),
+        steadily_due(view.requests, spec.horizon),
+        *as_stated(trained.arrays, trained.report, translation, future.seconds),
+        bool(present) and _seconds(present) >= future.season.days * DAY_SECONDS,
+    )
+
+
+def _eras(situation: Situation, everything: list[Kept]) -> list[list[Kept]]:
+    """The latest first."""
+    since_training = [one for one in everything if one.period >= situation.trained_in]
+    eras = [list(some) for _, some in groupby(since_training, lambda one: one.era)][::-1]
+    if (
+        len(eras) > 1
+        and eras[0][0].period == eras[1][0].period
+        and _count(eras[0]) < YOUNG_SHARE * _count(eras[1])
+    ):
+        # It is kept at a higher rate, so it is thinned to the other's.
+        share = min(len(eras[1]) / _count(eras[1]) * _count(eras[0]) / len(eras[0]), 1.0)
+        eras[:2] = [eras[1] + eras[0][:: round(1 / share)]]
+    return eras[:MOST_ERAS]
+
+
+def _as_samples(era: Sequence[Kept], accounts: Accounts) -> Samples:
+    return kept.as_samples(era, accounts, np.arange(len(era)) / len(era))
+
+
+def _count(era: Sequence[Kept]) -> int:
+    return era[-1].place - era[0].place + 1
+
+
+def _seconds(era: Sequence[Kept]) -> float:
+    return era[-1].time - era[0].time

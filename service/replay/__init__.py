@@ -1,0 +1,1 @@
+"""Requests played through a policy and a ledger in memory."""
