@@ -16,7 +16,7 @@ from service.core.arrays import Floats
 from service.core.placing import clock_progress, window_at, window_start
 from service.core.request import Option, Outcome, Request
 from service.core.spec import Spec
-from service.core.view import LedgerView
+from service.core.view import FIRST_TIMES, RECENT_SECONDS, LedgerView
 
 Reason = Literal["chosen", "fallback", "priced_out", "exhausted", "stopped", "nothing_to_replace"]
 Billionths = dict[str, int]
@@ -76,6 +76,10 @@ class Ledger:
         """With nothing used, and a clock that has not been set."""
         self.now = 0.0
         self.began: float | None = None
+        self._first_times: tuple[float, ...] = ()
+        self._recent = (0.0,) * len(RECENT_SECONDS)
+        self._counted_from: float | None = None
+        self._counted_at = 0.0
         self.requests = 0  # in this period
         self.stopped = False
         self.entries: dict[str, Entry] = {}  # the latest of each id
@@ -131,7 +135,11 @@ class Ledger:
             used[number] = approximately(self.used_of(name)) - approximately(self._extra(name, self._books))
         self._move(earlier, 1)
         clock = clock_progress(self.spec, self._window, self.now) if not self._awaits_window else None
-        return LedgerView(used, self.requests, clock, self.period, self._window, self.now, self.began)
+        counted_seconds = 0.0 if self._counted_from is None else self.now - self._counted_from
+        traffic = self._first_times, self._recent_now(), counted_seconds
+        return LedgerView(
+            used, self.requests, clock, self.period, self._window, self.now, self.began, *traffic
+        )
 
     def advance(self, time: float | str | None) -> None:
         if time is None:
@@ -160,8 +168,8 @@ class Ledger:
             if earlier is None or earlier.is_released:
                 self.count += 1
                 return PlayedDecision(None, "nothing_to_replace")
-        if self.began is None and self._is_set:
-            self.began = self.now if request.time is None else float(request.time)
+        if self._is_set:
+            self._count(self.now if request.time is None else float(request.time))
         self._move(earlier, -1)
         entry = Entry(self.count, self.period, self.requests, self._books)
         decision = self._choose(ranked, entry, request.force)
@@ -197,6 +205,23 @@ class Ledger:
 
     def top_up(self, name: str, extra: Amount) -> None:
         self._books[self._limit(name).resets].extra[name] = to_billionths(extra)
+
+    def _count(self, time: float) -> None:
+        if self.began is None:
+            self.began = time
+        if len(self._first_times) < FIRST_TIMES:
+            self._first_times += (time,)
+        if self.spec.mode == "paced":
+            self._recent = tuple([count + 1 for count in self._recent_now()])
+            self._counted_at = self.now
+            if self._counted_from is None:
+                self._counted_from = self.now
+
+    def _recent_now(self) -> tuple[float, ...]:
+        if (age := self.now - self._counted_at) <= 0:
+            return self._recent
+        pairs = zip(self._recent, RECENT_SECONDS, strict=True)
+        return tuple([count * math.exp(-age / seconds) for count, seconds in pairs])
 
     def _choose(self, ranked: Iterable[Option], entry: Entry, is_forced: bool) -> PlayedDecision:
         if self.stopped and not is_forced:
@@ -256,6 +281,7 @@ class Ledger:
         self.requests = 0
         self.stopped = False
         self.began = None
+        self._first_times = ()
 
     def _limit(self, name: str) -> _Limit:
         if (limit := self._limits.get(name)) is None:

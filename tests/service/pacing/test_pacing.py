@@ -5,7 +5,7 @@ import pytest
 
 from service.core.request import Request
 from service.core.view import LedgerView
-from service.pacing import plan, progress_of
+from service.pacing import price_plan, progress_of
 from service.pacing.demand import demand_steps
 from service.policy.policy import Policy
 from service.replay.ledger import Ledger
@@ -176,7 +176,7 @@ def test_load_stays_even_with_far_less_or_more_traffic_than_forecast(traffic):
 
 
 def test_coarse_tables_for_many_resources_still_pace(monkeypatch):
-    monkeypatch.setattr(plan, "CELLS", 1)
+    monkeypatch.setattr(price_plan, "CELLS", 1)
     spec, live = paced(5000, {"spend": 500}), bids(1, 5000, worth=1.5)
     trained = trained_on(spec, bids(0, 5000))
     assert trained.arrays["pacing/tables"].size == (plan.FEWEST_STAGES + 1) * plan.FEWEST_KNOTS
