@@ -179,7 +179,7 @@ def test_coarse_tables_for_many_resources_still_pace(monkeypatch):
     monkeypatch.setattr(price_plan, "CELLS", 1)
     spec, live = paced(5000, {"spend": 500}), bids(1, 5000, worth=1.5)
     trained = trained_on(spec, bids(0, 5000))
-    assert trained.arrays["pacing/tables"].size == (plan.FEWEST_STAGES + 1) * plan.FEWEST_KNOTS
+    assert trained.arrays["pacing/tables"].size == (price_plan.FEWEST_STAGES + 1) * price_plan.FEWEST_KNOTS
     assert period(spec, trained, live).value > 0.9 * best_buys(live, 500)
 
 
