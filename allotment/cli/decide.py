@@ -6,13 +6,15 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import msgspec
 
 from allotment.cli import exits, flags, output, remote
 from allotment.cli.decision_lines import Item, print_csv_line, print_json_line, print_table_line
-from allotment.client import BATCH_BYTES, BATCH_SIZE, ApiError, Client, Decision
+from allotment.client import ApiError, Client, Decision
+from allotment.client.batches import batches
+from allotment.client.bodies import Fields, with_id
 from allotment.converting import spec_for_reading
 from allotment.inputs import files
 from allotment.inputs.frames import is_parquet
@@ -28,6 +30,11 @@ from service.core.errors import Invalid
 from service.core.limits import Limits
 
 
+class _Parsed(NamedTuple):
+    item: Item
+    request: Fields | ApiError
+
+
 def run(args: argparse.Namespace) -> int:
     remote.check_name(args, args.requests)
     if args.requests is None and sys.stdin.isatty():
@@ -37,8 +44,8 @@ def run(args: argparse.Namespace) -> int:
     print_line = print_csv_line if args.csv else print_json_line if args.json else print_table_line
     tally, value, code = Counter[str](), 0.0, exits.OK
     with remote.connect(args) as client:
-        for items in _groups(client, args):
-            for item, slot in zip(items, _decided(client, args, items), strict=True):
+        for group in _groups(client, args):
+            for (item, _), slot in zip(group, _decided(client, args, group), strict=True):
                 print_line(item, slot, not tally)
                 if isinstance(slot, ApiError):
                     tally["failed"] += 1
@@ -57,7 +64,7 @@ def run(args: argparse.Namespace) -> int:
     return code
 
 
-def _groups(client: Client, args: argparse.Namespace) -> Iterator[list[Item]]:
+def _groups(client: Client, args: argparse.Namespace) -> Iterator[list[_Parsed]]:
     # JSON goes to the service as it is, so only a table needs the allocator's spec.
     reader = Reader.of(make_spec(0, {}), flags.reading_keywords(args))
     path, encoding, is_plain = args.requests or "-", reader.options.encoding, reader.recipe == Recipe()
@@ -101,49 +108,43 @@ def _of_table(stored: Path, reader: Reader) -> list[Item]:
     return items
 
 
-def _grouped(items: Iterable[Item]) -> Iterator[list[Item]]:
-    """Half of a batch's bytes are left for the ids that the client adds."""
-    group: list[Item] = []
-    size_bytes = 0
-    for item in items:
-        if group and (len(group) == BATCH_SIZE or size_bytes + len(item.text) > BATCH_BYTES // 2):
-            yield group
-            group, size_bytes = [], 0
-        group.append(item)
-        size_bytes += len(item.text)
-    if group:
-        yield group
+def _grouped(items: Iterable[Item]) -> Iterator[list[_Parsed]]:
+    return batches(map(_parsed, items))
 
 
-def _decided(client: Client, args: argparse.Namespace, items: list[Item]) -> Iterator[Decision | ApiError]:
+def _parsed(item: Item) -> tuple[_Parsed, int]:
+    """With its size in a batch."""
+    try:
+        if not isinstance(stated := parse_json(item.text), dict):
+            raise Invalid("must be a JSON object")
+        request = with_id(stated)
+        return _Parsed(item, request), len(remote.check_sendable(request))
+    except Invalid as error:
+        return _Parsed(item, ApiError(error.code, error.detail, 422)), len(item.text)
+
+
+def _decided(client: Client, args: argparse.Namespace, group: list[_Parsed]) -> Iterator[Decision | ApiError]:
     """A bad request refuses its batch and charges nothing, so the halves are tried until it stands alone."""
     asked = {"explain": args.explain, "dry_run": args.dry_run}
     try:
-        requests = [_request(item.text) for item in items]
+        requests = []
+        for _, request in group:
+            if isinstance(request, ApiError):
+                raise request
+            requests.append(request)
         if len(requests) == 1:
             yield client.decide(args.name, requests[0], **asked)
         else:
             yield from client.decide_batch(args.name, requests, **asked)
     except ApiError as error:
         if exits.of_status(error.status) == exits.UNAVAILABLE:
-            doubt = (
-                f"{output.counted(len(items), 'request')} from {items[0].place} on may or may not be charged"
-            )
+            count, place = output.counted(len(group), "request"), group[0].item.place
+            doubt = f"{count} from {place} on may or may not be charged"
             raise ApiError(error.code, f"{doubt}: {error.detail}", error.status) from None
         if error.status not in (413, 422) and error.code not in ("id_conflict", "period_closed"):
             raise
-        if len(items) == 1:
+        if len(group) == 1:
             yield error
             return
-        yield from _decided(client, args, items[: len(items) // 2])
-        yield from _decided(client, args, items[len(items) // 2 :])
-
-
-def _request(text: bytes) -> dict[str, Any]:
-    try:
-        if not isinstance(request := parse_json(text), dict):
-            raise Invalid("must be a JSON object")
-        remote.check_sendable(request)
-    except Invalid as error:
-        raise ApiError(error.code, error.detail, 422) from None
-    return request
+        yield from _decided(client, args, group[: len(group) // 2])
+        yield from _decided(client, args, group[len(group) // 2 :])

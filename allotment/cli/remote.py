@@ -68,10 +68,10 @@ def _no_such_allocator(client: Client, name: str) -> str:
     return f"no allocator is named {name!r}; {advice}"
 
 
-def check_sendable(body: object) -> None:
+def check_sendable(body: object) -> bytes:
     """The JSON parser lets through a few things that cannot be written back as JSON."""
     try:
-        encode(body)
+        return encode(body)
     except UnicodeEncodeError:
         raise Invalid("holds half of a surrogate pair, which is not text") from None
     except RecursionError:

@@ -8,16 +8,18 @@ from typing import Any, Generic, Self, TypeVar
 
 import httpx
 
+from allotment.client.batches import BATCH_BYTES as BATCH_BYTES
+from allotment.client.batches import BATCH_SIZE, Batcher, batches
+from allotment.client.batches import fits_batch as fits_batch
 from allotment.client.bodies import MEDIA_TYPES, Fields, Upload, identified
 from allotment.client.calls import Answer, Call, Reply, Wait
+from allotment.client.proxies import direct_if_local
 from allotment.client.replies import ApiError, Decision
-from allotment.client.routes import Routes, Slots, batch_call
+from allotment.client.routes import Routes, batch_call
 
 __all__ = ["ApiError", "AsyncClient", "Client", "Decision"]
 
 DEFAULT_URL = "http://127.0.0.1:8000"
-BATCH_SIZE = 500
-BATCH_BYTES = 2**20  # nginx's default limit
 
 Http = TypeVar("Http", httpx.Client, httpx.AsyncClient)
 
@@ -41,6 +43,7 @@ class _Base(Routes, Generic[Http]):
         if key and not re.fullmatch(r"[!-~]+", key := key.strip()):
             raise ValueError("the key may hold only printable ASCII, and no spaces")
         self._retries, self._timeout_seconds = retries, timeout_seconds
+        httpx_options = direct_if_local(url, httpx_options)
         self._http: Http = self._http_type(base_url=url, timeout=timeout_seconds, **httpx_options)
         if key:
             self._http.headers["authorization"] = f"Bearer {key}"
@@ -54,30 +57,6 @@ class _Base(Routes, Generic[Http]):
             headers={"content-type": MEDIA_TYPES["json"], **call.headers},
             timeout=httpx.Timeout(self._timeout_seconds, read=None if call.slow else self._timeout_seconds),
         )
-
-
-def fits_batch(gathered_bytes: int, request_bytes: int) -> bool:
-    return gathered_bytes + request_bytes + len('{"requests":[]}') <= BATCH_BYTES
-
-
-class _Batcher:
-    """Gathers requests until there are enough of them, or enough bytes."""
-
-    def __init__(self, name: str, size: int, explain: bool, dry_run: bool) -> None:
-        self._name, self._size, self._flags = name, size, (explain, dry_run)
-        self._sent: list[tuple[str, bytes]] = []
-        self._size_bytes = 0
-
-    def add(self, request: Fields) -> list[Call[Slots]]:
-        id, body = identified(request)
-        calls = [] if fits_batch(self._size_bytes, len(body)) else self.flush()
-        self._sent.append((id, body))
-        self._size_bytes += len(body) + len(",")
-        return calls + self.flush() if len(self._sent) >= self._size else calls
-
-    def flush(self) -> list[Call[Slots]]:
-        sent, self._sent, self._size_bytes = self._sent, [], 0
-        return [batch_call(self._name, sent, *self._flags)] if sent else []
 
 
 class Client(_Base[httpx.Client]):
@@ -95,12 +74,8 @@ class Client(_Base[httpx.Client]):
         dry_run: bool = False,
     ) -> Iterator[Decision | ApiError]:
         """`decide_batch` for any number of requests. Each batch is sent when the iteration reaches it."""
-        batcher = _Batcher(name, batch_size, explain, dry_run)
-        for request in requests:
-            for call in batcher.add(request):
-                yield from self._send(call)
-        for call in batcher.flush():
-            yield from self._send(call)
+        for sent in batches(map(_sized, requests), batch_size):
+            yield from self._send(batch_call(name, sent, explain, dry_run))
 
     def _send(self, call: Call[Reply]) -> Reply:
         attempt = 0
@@ -140,13 +115,13 @@ class AsyncClient(_Base[httpx.AsyncClient]):
         dry_run: bool = False,
     ) -> AsyncIterator[Decision | ApiError]:
         """`decide_batch` for any number of requests. Each batch is sent when the iteration reaches it."""
-        batcher = _Batcher(name, batch_size, explain, dry_run)
+        batcher = Batcher[tuple[str, bytes]](batch_size)
         async for request in requests if isinstance(requests, AsyncIterable) else _one_by_one(requests):
-            for call in batcher.add(request):
-                for slot in await self._send(call):
+            for sent in batcher.add(*_sized(request)):
+                for slot in await self._send(batch_call(name, sent, explain, dry_run)):
                     yield slot
-        for call in batcher.flush():
-            for slot in await self._send(call):
+        for sent in batcher.flush():
+            for slot in await self._send(batch_call(name, sent, explain, dry_run)):
                 yield slot
 
     async def _send(self, call: Call[Reply]) -> Reply:
@@ -171,6 +146,11 @@ class AsyncClient(_Base[httpx.AsyncClient]):
 
     async def __aexit__(self, *error: object) -> None:
         await self.close()
+
+
+def _sized(request: Fields) -> tuple[tuple[str, bytes], int]:
+    id, body = identified(request)
+    return (id, body), len(body)
 
 
 async def _one_by_one(items: Iterable[Any]) -> AsyncIterator[Any]:

@@ -84,10 +84,14 @@ def new_id() -> str:
     return uuid.uuid4().hex
 
 
+def with_id(request: Fields) -> Fields:
+    """One that has no id is given one, so that sending it again charges once."""
+    return {**request, "id": new_id()} if request.get("id") is None else request
+
+
 def identified(request: Fields) -> tuple[str, bytes]:
-    """A request's id and body. One that has no id is given one, so that sending it again charges once."""
-    if request.get("id") is None:
-        request = {**request, "id": new_id()}
+    """A request's id and body."""
+    request = with_id(request)
     return str(request["id"]), encode(request)
 
 
