@@ -1,11 +1,12 @@
 """Tables that are not text: Parquet files, pandas and Polars frames, and records."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from allotment.inputs.sql import connect, quoted_name, reason_of
 from api.formats.readers.cells import Grid, Row, as_cell
+from api.formats.readers.json_grid import records_grid as records_grid
 from service.core.errors import Invalid
 
 _PARQUET_MAGIC = b"PAR1"
@@ -53,31 +54,6 @@ def frame_grid(frame: Any) -> Grid:
         frame = frame.reset_index()
     plain = frame.astype(object).where(frame.notna(), None)
     return _grid(lambda: _headed(plain.columns, plain.itertuples(index=False, name=None)))
-
-
-def records_grid(numbered: Iterable[tuple[int, object]]) -> Grid:
-    """Each key is a column. One inside an object is titled `outer.inner`."""
-    records = []
-    for number, record in numbered:
-        if not isinstance(record, Mapping):
-            raise Invalid(f"row {number}: must be an object")
-        records.append((number, dict(_flattened(record, ""))))
-    titles = list(dict.fromkeys(title for _, record in records for title in record))
-
-    def rows() -> Iterator[Row]:
-        yield 0, titles
-        for number, record in records:
-            yield number, [as_cell(record.get(title)) for title in titles]
-
-    return Grid(rows)
-
-
-def _flattened(record: Mapping[Any, object], prefix: str) -> Iterator[tuple[str, object]]:
-    for key, value in record.items():
-        if isinstance(value, Mapping):
-            yield from _flattened(value, f"{prefix}{key}.")
-        else:
-            yield f"{prefix}{key}", value
 
 
 def _headed(titles: Iterable[object], rows: Iterable[Sequence[object]]) -> Iterator[Sequence[object]]:

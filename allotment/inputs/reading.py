@@ -15,13 +15,11 @@ from allotment.inputs.exports import Export
 from allotment.inputs.frames import frame_grid, is_parquet, parquet_grid, records_grid
 from allotment.inputs.recipe import Recipe
 from allotment.inputs.sheet import header_of
-from api.formats.parsing import parse_json, validate
+from api.formats.parsing import validate
 from api.formats.readers import Reading, ReadOptions, format_of_file
 from api.formats.readers.cells import Grid, as_cell
-from api.formats.readers.grids import open_grid
 from api.formats.readers.header import OtherColumns, ResourceNames
-from api.formats.readers.json_items import Document, ndjson_items
-from api.formats.readers.source import Source
+from api.formats.readers.opening import Opened
 from api.formats.readers.timestamps import Timestamps
 from service.backtest.one_log import is_before
 from service.core.errors import Invalid
@@ -123,24 +121,11 @@ class Reader:
             return records_grid(enumerate(given, 1)) if self.recipe.has_expressions else None  # type: ignore[arg-type]
         if is_parquet(given.path):
             return parquet_grid(given.path)
-        format = format_of_file(given.path)
-        source = Source(stack.enter_context(given.path.open("rb")), Limits(), self.options.encoding)
-        source.check_size()
-        if format in ("csv", "xlsx"):
-            return open_grid(source, format, ResourceNames(self.spec), self.options, self.warnings)
-        if not self.recipe.has_expressions:
-            return None
-        items = ndjson_items(source) if format == "ndjson" else Document(source, None).items()
-        return records_grid(_parsed(items, first=format == "json"))
+        file = stack.enter_context(given.path.open("rb"))
+        opened = Opened(file, format_of_file(given.path), Limits(), self.options, self.warnings)
+        is_table = self.recipe.has_expressions or not opened.is_json
+        return opened.grid(ResourceNames(self.spec)) if is_table else None
 
 
 def _is_named(given: Input) -> TypeGuard[File]:
     return isinstance(given, str | os.PathLike)
-
-
-def _parsed(items: Iterable[tuple[int, bytes]], first: int) -> Iterator[tuple[int, object]]:
-    for number, item in items:
-        try:
-            yield number + first, parse_json(item)
-        except Invalid as error:
-            raise error.at(f"row {number + first}") from None

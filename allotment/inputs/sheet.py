@@ -9,7 +9,8 @@ from itertools import compress, islice, product
 from allotment.inputs import sql
 from allotment.inputs.columns import Column, Rules
 from api.formats.readers.cells import Grid, as_cell, folded, trimmed
-from api.formats.readers.header import HEADER_WITHIN_ROWS, listed, widest_row
+from api.formats.readers.header import header_of as header_of
+from api.formats.readers.header import is_word, listed
 from api.formats.readers.notes import Notes
 from api.formats.readers.options import ReadOptions
 from api.formats.readers.totals import TOTAL
@@ -18,18 +19,6 @@ from service.core.errors import Invalid, quoted
 # How databases write an empty cell.
 _NULLS = ("NULL", "null", "\\N")
 _ROWS_OF_EVIDENCE = 1_000
-
-
-def header_of(grid: Grid, expressions: list[str]) -> tuple[int, list[str]]:
-    """The first of the top rows that the expressions name the most cells of, or else the first full one."""
-    top, text = list(islice(grid.rows(), HEADER_WITHIN_ROWS)), folded(" ".join(expressions))
-    if (full := widest_row(top)) is None:
-        raise Invalid("the file is empty", "no_samples")
-    candidates = [full, *(row for row in top if len(row[1]) == max(len(cells) for _, cells in top[-3:]))]
-    row, titles = max(
-        candidates, key=lambda row: sum(_is_word(cell) and folded(cell) in text for cell in row[1])
-    )
-    return row, [title.strip() for title in titles]
 
 
 class Sheet:
@@ -105,7 +94,7 @@ class Sheet:
 
     def _advice(self, name: str, expression: str) -> str:
         for title in self.titles:
-            if not title.isidentifier() and _is_word(title) and title in expression.replace(f'"{title}"', ""):
+            if not title.isidentifier() and is_word(title) and title in expression.replace(f'"{title}"', ""):
                 return f"within an expression, write {sql.quoted_name(title)} in double quotes"
         near = get_close_matches(name, self.titles, 1)
         return (
@@ -148,10 +137,6 @@ class Sheet:
         body = (cells for row, cells in self._grid.rows() if row > self._header_row)
         for cells in islice(body, _ROWS_OF_EVIDENCE):
             yield from ((k, trimmed(cell)) for k, cell in enumerate(cells) if k not in self._cells and cell)
-
-
-def _is_word(cell: str) -> bool:
-    return any(letter.isalpha() for letter in cell)
 
 
 def _plain_number(expression: str) -> float | None:

@@ -7,11 +7,10 @@ from typing import BinaryIO
 
 from api.formats.readers.cells import Grid
 from api.formats.readers.detection import format_of_file
-from api.formats.readers.grids import open_grid
 from api.formats.readers.header import ResourceNames
 from api.formats.readers.json_samples import JsonSamples
+from api.formats.readers.opening import Opened
 from api.formats.readers.options import Format, ReadOptions, charset_of_media_type, format_of_media_type
-from api.formats.readers.source import Source
 from api.formats.readers.table import Table
 from api.formats.readers.table_samples import samples_of_table
 from service.core.errors import Invalid, TooLarge
@@ -60,7 +59,7 @@ class Reading:
                     f"there are more {self._field or 'samples'} than the limit of {self._limits.samples}"
                 )
             if not isinstance(self._file, Grid):
-                self._progress(self._source.share_read)
+                self._progress(self._opened.source.share_read)
             yield chunk
 
     def check_header(self) -> None:
@@ -70,7 +69,7 @@ class Reading:
 
     def _chunks(self) -> Iterator[list[Request]]:
         if self._format in ("json", "ndjson"):
-            samples = JsonSamples(self._source, self._spec, self._options, self.rows, self.warnings)
+            samples = JsonSamples(self._opened.source, self._spec, self._options, self.rows, self.warnings)
             yield from samples.of_document(self._field) if self._format == "json" else samples.of_lines()
             return
         for chunk in samples_of_table(self._table, self.rows):
@@ -84,16 +83,12 @@ class Reading:
         return f"row {self.rows[first + index]}"
 
     @cached_property
-    def _source(self) -> Source:
+    def _opened(self) -> Opened:
         assert not isinstance(self._file, Grid)
-        source = Source(self._file, self._limits, self._options.encoding)
-        source.check_size()
-        return source
+        return Opened(self._file, self._format, self._limits, self._options, self.warnings)
 
     @cached_property
     def _table(self) -> Table:
         names = ResourceNames(self._spec)
-        grid = self._file
-        if not isinstance(grid, Grid):
-            grid = open_grid(self._source, self._format, names, self._options, self.warnings)
+        grid = self._file if isinstance(self._file, Grid) else self._opened.grid(names)
         return Table(grid, names, self._limits, self._options)

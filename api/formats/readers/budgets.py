@@ -5,11 +5,10 @@ from difflib import get_close_matches
 from typing import BinaryIO
 
 from api.formats.readers.cells import Row, folded, trimmed
-from api.formats.readers.grids import open_grid
 from api.formats.readers.header import Header, ResourceNames, claim, left_out, likeliest_header
 from api.formats.readers.numbers import Numbers
+from api.formats.readers.opening import Opened
 from api.formats.readers.options import Format, ReadOptions
-from api.formats.readers.source import Source
 from api.formats.readers.totals import TOTAL
 from service.core.defaults import make_spec
 from service.core.errors import Invalid, quoted
@@ -24,7 +23,7 @@ def read_budgets(
 ) -> dict[str, dict[str, float]]:
     # The header is found as a table of samples finds it, with the limits in the place of resources.
     titles = ResourceNames(make_spec(1, dict.fromkeys(LIMIT_COLUMNS, Resource())))
-    grid = open_grid(Source(file, Limits(), options.encoding), format, titles, options, warnings)
+    grid = Opened(file, format, Limits(), options, warnings).grid(titles)
     header = _header(likeliest_header(grid.rows(), titles)[1], options)
     limit_columns = {name: header.reserved[name] for name in LIMIT_COLUMNS if name in header.reserved}
 

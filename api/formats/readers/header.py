@@ -122,6 +122,22 @@ def widest_row(rows: Iterable[Row]) -> Row | None:
     return next((row for filled, row in top if filled >= 0.7 * most), None)
 
 
+def header_of(grid: Grid, expressions: list[str]) -> tuple[int, list[str]]:
+    """The first of the top rows that the expressions name the most cells of, or else the first full one."""
+    top, text = list(islice(grid.rows(), HEADER_WITHIN_ROWS)), folded(" ".join(expressions))
+    if (full := widest_row(top)) is None:
+        raise Invalid("the file is empty", "no_samples")
+    candidates = [full, *(row for row in top if len(row[1]) == max(len(cells) for _, cells in top[-3:]))]
+    row, titles = max(
+        candidates, key=lambda row: sum(is_word(cell) and folded(cell) in text for cell in row[1])
+    )
+    return row, [title.strip() for title in titles]
+
+
+def is_word(cell: str) -> bool:
+    return any(letter.isalpha() for letter in cell)
+
+
 def read_header(grid: Grid, names: ResourceNames, options: ReadOptions, limits: Limits) -> Header:
     _, found = likeliest_header(grid.rows(), names)
     if found is None:
