@@ -172,10 +172,28 @@ def _marginal_values(ahead: Singles, span: Singles, left: Floats, widths: list[F
     For a `min`, add up below zero the chance that it falls short of what is owed. `ahead` and `span`
     are in standard deviations, and tanh stands in for the normal distribution.
     """
-    values = np.empty((len(widths), *ahead.shape[:2], len(left)), np.float32)
-    weights = [(width[:, :, None] / 2).astype(np.float32) for width in widths]
-    for knot, amount in enumerate(left.tolist()):
-        lean = np.tanh(0.85 * (ahead - amount * span))
-        for side, weight in enumerate(weights):
-            values[side, :, :, knot] = ((lean - 1 if side else lean + 1) @ weight)[:, :, 0]
-    return values
+    from scipy.sparse import csr_array
+
+    # Most stages and levels add no demand, so they equal the one before and are worked out with it.
+    def differs(axis: int) -> NDArray[np.bool_]:
+        changes = (np.diff(each, axis=axis, prepend=np.float32(np.nan)) != 0 for each in (ahead, span))
+        return np.asarray(np.logical_or(*changes))
+
+    is_new_stage = np.any(differs(1), axis=2)
+    rows = np.count_nonzero(is_new_stage)
+    cells = np.flatnonzero(differs(2)[is_new_stage])
+    terms = np.stack([each[is_new_stage].ravel()[cells] for each in (ahead, span)], axis=1)
+    factors = 0.85 * np.stack([np.ones(len(left)), -left]).astype(np.float32)
+    values = np.empty((len(widths), rows, len(left)), np.float32)
+    for side, width in enumerate(widths):
+        weight = np.add.reduceat(width[is_new_stage.nonzero()[0]].ravel(), cells) / 2
+        counts = weight.nonzero()[0]
+        lean = terms[counts] @ factors
+        np.tanh(lean, out=lean)
+        lean += -1 if side else 1
+        starts = cells[counts].searchsorted(np.arange(rows + 1) * ahead.shape[2])
+        adder = csr_array(
+            (weight[counts].astype(np.float32), np.arange(len(counts)), starts), (rows, len(counts))
+        )
+        values[side] = adder @ lean
+    return values[:, is_new_stage.cumsum().reshape(is_new_stage.shape) - 1]

@@ -25,6 +25,8 @@ LEAST_WEIGHT = 1e-6
 # In typical values. Anything larger wins anyway, and would cost the objective its precision.
 _VALUE_BOUND = 1e7
 _LEAST_TAU = 1e-9
+# An option that leads by this many temperatures loses about once in a billion times.
+_CLEAR_TAUS = 20.0
 
 
 class Dual:
@@ -51,6 +53,8 @@ class Dual:
         shape = (len(requests.value), len(upper))
         use_start = requests.use_start.astype(np.int32 if len(requests.amount) < 2**31 else np.int64)
         self._use: Any = csr_array((requests.amount, requests.resource, use_start), shape)
+        self._use_by_resource = self._use.T
+        self._is_yes_or_no = problem == "allocation" and bool((np.diff(requests.option_start) == 1).all())
         self._weight = np.ones(len(requests)) if weight is None else weight
         weighted = (
             requests.amount
@@ -89,7 +93,7 @@ class Dual:
 
     def use(self, shares: Floats) -> Floats:
         """Each resource's use under a fractional plan."""
-        return np.asarray(self._use.T @ shares, np.float64)
+        return np.asarray(self._use_by_resource @ shares, np.float64)
 
     def bound(self, price: Floats) -> float:
         """By weak duality, at any prices: no plan has more value, or a smaller makespan."""
@@ -125,6 +129,8 @@ class Dual:
         owner, refusing = self.requests.request_of_option, self.problem == "allocation"
         share = self._use @ price
         np.subtract(self._value, share, out=share)
+        if self._is_yes_or_no:
+            return self._logistic(share, tau)
         top = highest(self.requests, share, 0.0 if refusing else -1e300)
         share -= top[owner]
         share *= (1 / tau)[owner]
@@ -136,6 +142,17 @@ class Dual:
             top[total == 0], total[total == 0] = 0.0, 1.0
         share *= (self._weight / total)[owner]
         return float(self._weight @ (top + tau * np.log(total))), share
+
+    def _logistic(self, gain: Floats, tau: Floats) -> tuple[float, Floats]:
+        """Softmax between one option and refusing it. Only the close calls need an exponential."""
+        close = (np.abs(gain) < _CLEAR_TAUS * tau).nonzero()[0]
+        tau = tau[close]
+        lean = gain[close] / tau
+        odds = np.exp(lean)
+        share, surplus = (gain > 0).astype(np.float64), np.maximum(gain, 0.0)
+        share[close], surplus[close] = odds / (1 + odds), tau * np.log(1 + odds)
+        share *= self._weight
+        return float(self._weight @ surplus), share
 
     def _prices(self, start: Floats, tau: Floats, steps: int) -> Floats:
         """One variable for each `max` that could bind, and one for each `min`."""
