@@ -28,7 +28,7 @@ Samples = str | os.PathLike[str] | BinaryIO | Iterable[Fields] | Frame
 
 MEDIA_TYPES = {"json": "application/json", "ndjson": "application/x-ndjson", "csv": "text/csv"}
 _FORMATS = {".json": "json", ".ndjson": "ndjson", ".jsonl": "ndjson", ".csv": "csv", ".tsv": "csv"}
-_READ_HERE = (".xlsx", ".parquet", ".zip")
+_READ_HERE = (".xlsx", ".xls", ".xlsb", ".ods", ".parquet", ".zip")
 _BLOCK_BYTES = 2**18
 _BLOCK_SAMPLES = 500
 
