@@ -15,7 +15,6 @@ import uvicorn
 from uvicorn.config import STARTUP_FAILURE
 from uvicorn.supervisors import Multiprocess
 
-from api.http.protocol import Protocol
 from api.process.logs import log_config
 from api.process.scratch_folder import SHARED_FOLDER_VARIABLE, scratch_folder
 from api.process.settings import Settings, settings_from, variable_of
@@ -41,7 +40,7 @@ def serve(flags: Mapping[str, str]) -> None:
         access_log=False,
         proxy_headers=False,
         server_header=False,
-        http=Protocol,
+        http="api.short_cut:ShortCutProtocol",
         ws="none",
         timeout_keep_alive=settings.keep_alive_seconds,
         timeout_graceful_shutdown=settings.drain_seconds,

@@ -1,6 +1,8 @@
 """Errors as RFC 9457 problem documents."""
 
 import logging
+import time
+from functools import lru_cache
 from http import HTTPStatus
 from typing import Any
 
@@ -14,6 +16,7 @@ from api.formats.parsing import described
 from api.http.wire import encode
 from service.allocators.refusals import EXPECTED, public
 from service.core.errors import Abandoned, AllotmentError, Conflict, Invalid, NotFound, TooLarge, Unavailable
+from storage.errors import StorageError
 
 MEDIA_TYPE = "application/problem+json"
 
@@ -36,16 +39,34 @@ class UnsupportedBody(AllotmentError):
     default_code = "unsupported_media_type"
 
 
+class MalformedHttp(AllotmentError):
+    default_code = "malformed_http"
+
+    def __init__(self, detail: str = "this is not valid HTTP") -> None:
+        super().__init__(detail)
+
+
+class TooSlow(AllotmentError):
+    default_code = "too_slow"
+
+
+class HeadTooLarge(AllotmentError):
+    default_code = "head_too_large"
+
+
 STATUS: dict[type[AllotmentError], int] = {
+    MalformedHttp: 400,
     Unauthorized: 401,
     Forbidden: 403,
     NotFound: 404,
     WrongMethod: 405,
+    TooSlow: 408,
     Conflict: 409,
     TooLarge: 413,
     UnsupportedBody: 415,
     Invalid: 422,
     Abandoned: 422,
+    HeadTooLarge: 431,
     Unavailable: 503,
 }
 _HEADERS = {401: {"WWW-Authenticate": "Bearer"}, 503: {"Retry-After": "1"}}
@@ -67,10 +88,24 @@ def document(error: AllotmentError) -> dict[str, Any]:
 def response(cause: BaseException) -> Response:
     if isinstance(cause, ClientDisconnect):
         cause = Abandoned()
+    elif isinstance(cause, StorageError):
+        _log_once(cause.detail, minute=time.monotonic() // 60)
     elif not isinstance(cause, EXPECTED):
         log.error("call failed", exc_info=cause)
     problem = document(public(cause))
     return Response(encode(problem), problem["status"], _HEADERS.get(problem["status"]), MEDIA_TYPE)
+
+
+@lru_cache(maxsize=32)
+def _log_once(reason: str, minute: float) -> None:
+    log.warning(reason)
+
+
+def on_the_wire(cause: BaseException) -> tuple[int, bytes, bytes]:
+    """The status, header lines and body of `response`."""
+    problem = response(cause)
+    header_lines = b"".join(b"%b: %b\r\n" % header for header in problem.raw_headers)
+    return problem.status_code, header_lines, bytes(problem.body)
 
 
 def install(app: FastAPI) -> None:

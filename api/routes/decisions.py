@@ -88,7 +88,7 @@ async def decide_many(
             dry_run=dry_run,
             has_left=left.done,
         )
-    return {"decisions": _with_errors(requests, slots)}
+    return {"decisions": with_errors(requests, slots)}
 
 
 @router.post(
@@ -151,10 +151,10 @@ async def _end_many(
 ) -> Sequence[Any]:
     sent = await read_body(request, services.limits.body_bytes)
     asked = await in_thread_if(len(sent) > LONG_BODY_BYTES, partial(services.decoder.endings, kind, sent))
-    return _with_errors(asked, await services.settler.end(name, asked, len(sent)))
+    return with_errors(asked, await services.settler.end(name, asked, len(sent)))
 
 
-def _with_errors(asked: Sequence[Any], slots: Sequence[Any]) -> Sequence[Any]:
+def with_errors(asked: Sequence[Any], slots: Sequence[Any]) -> Sequence[Any]:
     if not any(issubclass(kind, AllotmentError) for kind in set(map(type, slots))):
         return slots
     return [

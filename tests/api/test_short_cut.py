@@ -1,58 +1,33 @@
-"""A call whose head repeats skips the HTTP parser, and must be answered as if it had not."""
+"""A plain call skips its route, and must be answered as if it had not."""
 
 import json
-import socket
 import time
-from http.client import HTTPResponse
 
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.support.allocators import Allocator
+from tests.support.allocators import Allocator, option, request
 from tests.support.service import Service
 from tests.support.traffic import seat
+from tests.support.wire import Wire, packed
 
 ids = st.sampled_from(["a", "b", "c", "d"])
+uses = st.sampled_from([{"seats": 1}, {"seats": 2}, {"beds": 1}])
 calls = st.one_of(
     st.tuples(st.just("decide"), ids.map(seat).map(json.dumps)),
     st.tuples(st.sampled_from(["settle", "release"]), ids.map(lambda id: json.dumps({"id": id}))),
     st.tuples(
-        st.sampled_from(["decide", "settle"]),
+        st.just("decide/batch"),
+        st.lists(st.builds(lambda id, n: request(option(**n), id=id), ids, uses), max_size=3).map(
+            lambda requests: json.dumps({"requests": requests})
+        ),
+    ),
+    st.tuples(
+        st.sampled_from(["decide", "decide/batch", "settle"]),
         st.sampled_from(["", "{", '{"id":"a","options":[]}', "POST / HTTP/1.1\r\n\r\n"]),
     ),
 )
-
-
-class Wire:
-    def __init__(self, service):
-        self.socket = socket.create_connection(("127.0.0.1", service.http.base_url.port), timeout=30)
-        self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        self._file = self.socket.makefile("rb")
-
-    def __enter__(self):
-        return self
-
-    def __exit__(self, *error):
-        self._file.close()
-        self.socket.close()
-
-    def makefile(self, mode):
-        """For `HTTPResponse`, which would close the file that the next reply is in."""
-        return type(
-            "Kept",
-            (),
-            {"__getattr__": lambda _, name: (lambda: None) if name == "close" else getattr(self._file, name)},
-        )()
-
-    def reply(self):
-        reply = HTTPResponse(self)
-        reply.begin()
-        return reply.status, [each for each in reply.getheaders() if each[0] != "date"], reply.read()
-
-
-def packed(allocator, route, body, more=""):
-    headers = f"Host: localhost\r\nContent-Length: {len(body)}\r\n{more}"
-    return f"POST {allocator.path}/{route} HTTP/1.1\r\n{headers}\r\n{body}".encode()
 
 
 @given(
@@ -63,8 +38,8 @@ def packed(allocator, route, body, more=""):
     )
 )
 @settings(max_examples=40)
-def test_repeated_heads_get_what_heads_that_never_repeat_do(service, steps):
-    def replies(is_varied):
+def test_the_short_cut_answers_as_the_routes_do(service, steps):
+    def replies(header):
         allocator, found, owed = (
             Allocator(service.http).create({"seats": 2}, learn=True, mode="strict", algorithm="resolve"),
             [],
@@ -72,7 +47,7 @@ def test_repeated_heads_get_what_heads_that_never_repeat_do(service, steps):
         )
         with Wire(service) as wire:
             for number, ((route, body), way, cut) in enumerate(steps):
-                data = packed(allocator, route, body, f"X-Trace: {number}\r\n" * is_varied)
+                data = packed(allocator, route, body, header)
                 if way == "split":
                     wire.socket.sendall(data[:cut])
                     time.sleep(0.002)
@@ -83,10 +58,10 @@ def test_repeated_heads_get_what_heads_that_never_repeat_do(service, steps):
         service.http.delete(allocator.path)
         return found
 
-    assert replies(False) == replies(True)
+    assert replies("") == replies("Content-Encoding: identity\r\n")  # which is for the routes to read
 
 
-def test_a_key_is_checked_for_each_head_and_a_last_call_is_answered_at_shutdown(tmp_path, redis_server):
+def test_a_key_is_checked_for_each_call_and_a_last_call_is_answered_at_shutdown(tmp_path, redis_server):
     key = "admin-key-0123456789"
     with (
         Service(tmp_path, redis_server.url, env={"ALLOTMENT_ADMIN_KEYS": key}) as service,
@@ -114,3 +89,14 @@ def test_a_key_is_checked_for_each_head_and_a_last_call_is_answered_at_shutdown(
             True,
             "accept",
         )
+
+
+@pytest.mark.parametrize("padding_bytes", [0, 100_000, 700_000])
+@pytest.mark.parametrize("is_chunked", [False, True])
+def test_a_body_of_any_length_and_framing_is_decided_and_settled(allocator, padding_bytes, is_chunked):
+    allocator.create({"seats": 9}).unpriced()
+    for route, fields in (("decide", seat("a")), ("settle", {"id": "a", "use": {"seats": 3}})):
+        parts = [b" " * padding_bytes, json.dumps(fields).encode()]
+        content = iter(parts) if is_chunked else b"".join(parts)
+        allocator.http.post(f"{allocator.path}/{route}", content=content).raise_for_status()
+    assert allocator.used("seats") == 3
