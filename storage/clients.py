@@ -1,5 +1,6 @@
 """From a URL to a redis-py client for one server, Sentinel or a cluster."""
 
+import asyncio
 import os
 import re
 from typing import Any
@@ -7,10 +8,12 @@ from urllib.parse import parse_qs, urlsplit
 
 from redis.asyncio import Redis, RedisCluster, Sentinel
 from redis.asyncio.cluster import ClusterNode
-from redis.asyncio.connection import SSLConnection, parse_url
+from redis.asyncio.connection import Connection, SSLConnection, parse_url
 from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
 from redis.exceptions import ResponseError
+
+from storage.reasons import DRIVER_ERRORS, is_reply
 
 Client = Redis | RedisCluster
 
@@ -19,6 +22,7 @@ _SENTINEL_PORT, _REDIS_PORT = 26379, 6379
 # Other options of redis-py would undo the timeouts, or change the shape of replies.
 _OPTIONS = ("db", "username", "password", "client_name")
 _SENTINEL_OPTIONS = ("sentinel_username", "sentinel_password")
+_TO_CONNECT = ("host", "port", "path", "ssl_")
 _TLS_FILES = ("ssl_ca_certs", "ssl_certfile", "ssl_keyfile")
 _TLS_OPTIONS = (*_TLS_FILES, "ssl_cert_reqs", "ssl_check_hostname")
 
@@ -73,6 +77,31 @@ class RedisAddress:
         if self._options.get("ssl_cert_reqs", "none") not in ("none", "optional", "required"):
             raise ValueError("must have none, optional or required as ssl_cert_reqs")
 
+    @property
+    def passwords(self) -> list[str]:
+        return [value for name, value in self._options.items() if name.endswith("password")]
+
+    async def greeting(self, within_seconds: float, primary: tuple[str, int] | None) -> Exception | None:
+        """The error that one of the servers sends unasked to a new connection, as in protected mode."""
+        options = {name: value for name, value in self._options.items() if name.startswith(_TO_CONNECT)}
+        kind = self._options.get("connection_class", Connection)
+        hosts = [*self._hosts, *filter(None, [primary])]
+
+        async def listen(place: dict[str, Any]) -> Exception | None:
+            connection = kind(**options | place, protocol=2, driver_info=None, retry=Retry(NoBackoff(), 0))
+            try:
+                async with asyncio.timeout(within_seconds):
+                    await connection.connect()
+                    await connection.read_response()
+            except DRIVER_ERRORS as error:
+                return error if is_reply(error) else None
+            finally:
+                await connection.disconnect(nowait=True)
+            return None
+
+        places = [{"host": host, "port": port} for host, port in hosts] or [{}]
+        return next(filter(None, await asyncio.gather(*map(listen, places))), None)
+
     async def connect(self, timeout_seconds: float) -> Client:
         # `Connection.run` retries and times each attempt, which is cheaper than a timer on each send.
         common: dict[str, Any] = {
@@ -80,6 +109,8 @@ class RedisAddress:
             "socket_timeout": None,
             "retry": Retry(NoBackoff(), 0),
             "protocol": 2,
+            # redis-py would offer its version, and pass over any refusal that it read in reply.
+            "driver_info": None,
         }
         options = dict(self._options)
         host = (options.pop("host", "localhost"), options.pop("port", _REDIS_PORT))
@@ -114,8 +145,8 @@ class RedisAddress:
 async def _is_cluster_node(client: Redis) -> bool:
     try:
         return bool((await client.info("cluster")).get("cluster_enabled"))
-    except ResponseError:
-        return False  # a managed server may forbid INFO
-    except BaseException:
+    except BaseException as error:
+        if isinstance(error, ResponseError) and error.status_code in ("ERR", "NOPERM"):
+            return False  # a managed server may forbid INFO
         await client.aclose()
         raise

@@ -1,7 +1,6 @@
 """Every call to Redis: bounded in time, retried, and with the driver's errors translated."""
 
 import asyncio
-import re
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from typing import Any, TypeVar, cast
@@ -10,11 +9,12 @@ import hiredis
 from redis import exceptions
 from redis.asyncio import Redis, RedisCluster
 from redis.asyncio.connection import AbstractConnection
-from redis.asyncio.sentinel import MasterNotFoundError, SentinelConnectionPool
+from redis.asyncio.sentinel import SentinelConnectionPool
 
 from storage.clients import Client, RedisAddress
-from storage.errors import Refused, Stale, StorageError
+from storage.errors import StorageError
 from storage.keys import Keys, keys_of
+from storage.reasons import DRIVER_ERRORS, MOVING, translated
 from storage.scripts import Script
 
 Result = TypeVar("Result")
@@ -22,30 +22,11 @@ Argument = bytes | str | int | float
 
 CONNECTIONS = 64
 RETRY_PAUSES_SECONDS = (0.0, 0.05)
-DRIVER_ERRORS = (exceptions.RedisError, exceptions.RedisClusterException, OSError)
 
 _SENTINEL_POLL_SECONDS = 0.25
 _CLOSING_SECONDS = 0.1  # closing TLS waits for the other end, which may be frozen
-_REFUSAL = re.compile(r"ALLOTMENT (\w+)")
+_GREETING_SECONDS = 0.25
 _WORTH_RETRYING = ("unreachable", "timeout", "read_only", "moving")
-_MOVING = (
-    exceptions.AskError,
-    exceptions.TryAgainError,
-    exceptions.ClusterError,
-    exceptions.SlotNotCoveredError,
-)
-# How Redis 7.0, later versions and our own scripts say that a script's command is not permitted.
-_DENIED_IN_SCRIPT = re.compile("can't run this command|can't access|ACL failure|^ALLOTMENT denied")
-_FAULTS: tuple[tuple[Any, str, str], ...] = (
-    ((TimeoutError, exceptions.TimeoutError), "timeout", "Redis did not answer in time"),
-    (exceptions.AuthenticationError, "denied", "Redis refused the service's login or permissions"),
-    (exceptions.BusyLoadingError, "loading", "Redis is still loading its data"),
-    (exceptions.ReadOnlyError, "read_only", "Redis is read-only"),
-    (exceptions.OutOfMemoryError, "full", "Redis is out of memory"),
-    (_MOVING, "moving", "the Redis cluster is down, or is moving this allocator"),
-    (MasterNotFoundError, "unreachable", "no Sentinel that accepts the login names a live Redis primary"),
-)
-_NO_WRITES = {"MISCONF": "it cannot save to its disk", "NOREPLICAS": "too few of its replicas are in touch"}
 
 
 class Connection:
@@ -100,7 +81,7 @@ class Connection:
                 async with asyncio.timeout_at(min(deadline, clock() + self.timeout_seconds / 2)), self._slots:
                     return await attempt(self._client or await self._connect())
             except (StorageError, *DRIVER_ERRORS) as cause:
-                latest = translated(cause)
+                latest = self.translated(cause)
             self._on_error(latest)
             # What Redis said tells more than a dropped connection, which the next lines may have caused.
             error = error if error and latest.kind == "unreachable" else latest
@@ -109,8 +90,11 @@ class Connection:
                 await _briefly(self._client.connection_pool.disconnect(inuse_connections=False))
             pause = next(pauses, None)
             if error.kind not in _WORTH_RETRYING or pause is None or clock() + pause >= last_resend:
-                raise error
+                raise await self._explained(error, min(_GREETING_SECONDS, deadline - clock()))
             await asyncio.sleep(pause)
+
+    def translated(self, cause: Exception) -> StorageError:
+        return translated(cause, self._address.passwords)
 
     async def close(self) -> None:
         # Again and again, because a cancellation that meets one of redis-py's timeouts can be lost.
@@ -120,6 +104,14 @@ class Connection:
             await _briefly(self._client.aclose())
         if pool := self._sentinel_pool():
             await _briefly(pool.sentinel_manager.aclose())
+
+    async def _explained(self, error: StorageError, within_seconds: float) -> StorageError:
+        """A server that turns a connection away says why and hangs up, and redis-py sees only the latter."""
+        if error.kind != "unreachable" or within_seconds <= 0:
+            return error
+        primary = getattr(self._sentinel_pool(), "master_address", None)
+        greeting = await self._address.greeting(within_seconds, primary)
+        return self.translated(greeting) if greeting else error
 
     async def _connect(self) -> Client:
         async with self._connecting:
@@ -193,30 +185,6 @@ async def _pipeline_on_owner(cluster: RedisCluster, keys: Keys, *commands: tuple
         pipeline.execute_command(*words, target_nodes=node)
     # A redirected script would run on another connection than its WAIT, which would then prove nothing.
     replies = await pipeline.execute(raise_on_error=False, allow_redirections=False)
-    if isinstance(replies[0], _MOVING):
+    if isinstance(replies[0], MOVING):
         await cluster.exists(keys.meta)  # follows the redirection, and so corrects the client's map
     return replies
-
-
-def translated(cause: Exception) -> StorageError:
-    """Raises a script's own refusal. No detail quotes the driver, whose messages may quote a command."""
-    if isinstance(cause, StorageError):
-        return cause
-    text = str(cause)
-    if isinstance(cause, exceptions.NoPermissionError) or _DENIED_IN_SCRIPT.search(text):
-        return StorageError("denied", "Redis denied the service a command or a key, which /readyz names")
-    if isinstance(cause, exceptions.ResponseError) and (refusal := _REFUSAL.match(text)):
-        raise (Stale if refusal[1] == "stale" else Refused)(refusal[1]) from None
-    if isinstance(cause, exceptions.RedisClusterException) and isinstance(cause.__cause__, DRIVER_ERRORS):
-        return translated(cause.__cause__)
-    if "CERTIFICATE_VERIFY_FAILED" in text:
-        return StorageError("denied", "Redis's TLS certificate is not trusted, or is for another host")
-    for classes, kind, detail in _FAULTS:
-        if isinstance(cause, classes):
-            return StorageError(kind, detail)
-    if not isinstance(cause, exceptions.ResponseError):
-        return StorageError("unreachable", "Redis cannot be reached")
-    code = cause.status_code or "ERR"
-    if code in _NO_WRITES:
-        return StorageError("read_only", f"Redis takes no writes, since {_NO_WRITES[code]}")
-    return StorageError("refused", f"Redis refused the command ({code})")

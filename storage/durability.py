@@ -7,14 +7,18 @@ from functools import partial
 from typing import Any
 
 from redis.asyncio import RedisCluster
-from redis.exceptions import ClusterDownError, NoPermissionError, ResponseError
+from redis.asyncio.cluster import ClusterNode
+from redis.exceptions import ClusterDownError, NoPermissionError, ResponseError, SlotNotCoveredError
 
 from storage import permissions
 from storage.clients import Client
-from storage.connection import DRIVER_ERRORS, Connection, translated
+from storage.connection import Connection
 from storage.errors import StorageError
+from storage.keys import META_PATTERN
+from storage.reasons import DRIVER_ERRORS
 
 _POLL_SECONDS = 1
+_KEYS_FOR_EVERY_SLOT = 200_000
 _UNKNOWN = "Redis does not show {}, so check it with whoever runs it: the ledger needs {}."
 # Writes nothing, but its first line says that it might. So Redis refuses it whenever it would a charge.
 _WOULD_WRITE = "#!lua\nreturn 1"
@@ -22,7 +26,7 @@ _WOULD_WRITE = "#!lua\nreturn 1"
 
 async def warnings(redis: Connection) -> list[str]:
     """Raises StorageError if Redis does not answer. In a cluster, one primary that serves is enough."""
-    return await redis.run(partial(_warnings, wait_replicas=redis.wait_replicas))
+    return await redis.run(partial(_warnings, redis))
 
 
 async def first_warnings(redis: Connection, on_outage: Callable[[str], None]) -> list[str]:
@@ -37,13 +41,14 @@ async def first_warnings(redis: Connection, on_outage: Callable[[str], None]) ->
         await asyncio.sleep(_POLL_SECONDS)
 
 
-async def _warnings(client: Client, wait_replicas: int) -> list[str]:
+async def _warnings(redis: Connection, client: Client) -> list[str]:
     if not isinstance(client, RedisCluster):
-        return await _of_server(client, wait_replicas)
+        return await _of_server(redis, client, _unused_key(0))
     await client.initialize()
     primaries = client.get_primaries()
     replies = await asyncio.gather(
-        *(_of_server(client, wait_replicas, target_nodes=node) for node in primaries), return_exceptions=True
+        *(_of_server(redis, client, _key_on(client, node), target_nodes=node) for node in primaries),
+        return_exceptions=True,
     )
     failures = [reply for reply in replies if isinstance(reply, BaseException)]
     for failure in failures:
@@ -55,7 +60,22 @@ async def _warnings(client: Client, wait_replicas: int) -> list[str]:
     return list(dict.fromkeys(found))
 
 
-async def _of_server(client: Any, wait_replicas: int, **target: Any) -> list[str]:
+def _unused_key(number: int) -> str:
+    """No allocator's name has a space."""
+    return META_PATTERN.replace("*", f"check {number}")
+
+
+def _key_on(cluster: RedisCluster, node: ClusterNode) -> str:
+    for key in map(_unused_key, range(_KEYS_FOR_EVERY_SLOT)):
+        with suppress(SlotNotCoveredError):
+            if cluster.get_node_from_key(key) == node:
+                return key
+    return _unused_key(0)  # the node has no slot, and will send the check on to one that has
+
+
+async def _of_server(redis: Connection, client: Any, key: str, **target: Any) -> list[str]:
+    """`key` is one of this server's. Some managed servers refuse a script that names none."""
+    wait_replicas = redis.wait_replicas
     with suppress(NoPermissionError):
         await client.ping(**target)
     if target and (await _if_allowed(client, "CLUSTER INFO", **target)).get("cluster_state") == "fail":
@@ -67,13 +87,13 @@ async def _of_server(client: Any, wait_replicas: int, **target: Any) -> list[str
         found.append(f"Redis has {replicas} of the {wait_replicas} replicas to wait for; writes get 503.")
     if int(str(info.get("redis_version", 7)).partition(".")[0]) < 7:
         return [*found, "Redis is older than version 7, which the service needs; upgrade it."]
-    if denied := await permissions.denied(client, bool(wait_replicas), **target):
+    if denied := await permissions.denied(client, key, bool(wait_replicas), **target):
         advice = "calls that need one get 503 until its ACL allows it on the keys allotment:*"
         return [*found, f"Redis denies this user the commands {', '.join(denied)}; {advice}."]
     try:
-        await client.execute_command("EVAL", _WOULD_WRITE, 0, **target)
+        await client.execute_command("EVAL", _WOULD_WRITE, 1, key, **target)
     except ResponseError as refusal:
-        found.append(f"{translated(refusal).detail}; writes get 503.")
+        found.append(f"{redis.translated(refusal).detail}; writes get 503.")
     return found
 
 

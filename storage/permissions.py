@@ -4,7 +4,6 @@ from typing import Any
 
 from redis.exceptions import NoPermissionError
 
-from storage.keys import keys_of
 from storage.scripts import Script, commands_of_scripts
 
 # Beside these and the scripts' own, the checks of `durability` use PING, INFO and CONFIG GET where they may.
@@ -17,13 +16,10 @@ def needed_commands() -> list[str]:
     return sorted({*SENT_DIRECTLY, *commands_of_scripts()})
 
 
-async def denied(client: Any, waits_for_replicas: bool, **target: Any) -> list[str]:
-    """The key is passed as a plain argument, so that any node of a cluster can answer."""
+async def denied(client: Any, key: str, waits_for_replicas: bool, **target: Any) -> list[str]:
     commands = [*needed_commands(), *(["WAIT"] if waits_for_replicas else [])]
     try:
-        found = await client.execute_command(
-            "EVAL", _CHECK.source, 0, keys_of("any").meta, *commands, **target
-        )
-    except NoPermissionError:
-        return ["EVAL"]
+        found = await client.execute_command("EVAL", _CHECK.source, 1, key, *commands, **target)
+    except NoPermissionError as refusal:
+        return commands if " key" in str(refusal) else ["EVAL"]
     return [command.decode() for command in found]

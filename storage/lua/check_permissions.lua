@@ -1,7 +1,7 @@
--- Which of the commands that follow a key's name this user may not run on that key.
+-- Which of the commands in ARGV this user may not run on the one key.
 
 local denied = {}
-for i = 2, #ARGV do
-  if not is_allowed(ARGV[i], ARGV[1]) then denied[#denied + 1] = ARGV[i] end
+for _, command in ipairs(ARGV) do
+  if not is_allowed(command, KEYS[1]) then denied[#denied + 1] = command end
 end
 return denied

@@ -9,7 +9,8 @@ from tests.support.waiting import wait_for
 
 
 class Proxy:
-    def __init__(self, port):
+    def __init__(self, port, source="127.0.0.1"):
+        self._source = (source, 0)
         self.port = port  # where new connections lead
         self.reply_delay_seconds = 0
         self._listener = socket.create_server(("127.0.0.1", 0))
@@ -30,7 +31,7 @@ class Proxy:
             while True:
                 client, _ = self._listener.accept()
                 try:
-                    server = socket.create_connection(("127.0.0.1", self.port))
+                    server = socket.create_connection(("127.0.0.1", self.port), source_address=self._source)
                 except OSError:
                     client.close()
                     continue
