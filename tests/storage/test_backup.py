@@ -1,4 +1,4 @@
-"""The steps of docs/reference/operations.md."""
+"""The steps of docs/reference/redis.md."""
 
 import re
 import shutil
@@ -72,8 +72,8 @@ def test_an_external_redis_is_restored_under_a_running_service(tmp_path):
             assert allocator.used("seats") == 2
 
 
-def test_the_operations_page_lists_every_setting_with_its_default():
-    page = (ROOT / "docs/reference/operations.md").read_text()
+def test_the_settings_page_lists_every_setting_with_its_default():
+    page = (ROOT / "docs/reference/settings.md").read_text()
     listed = dict(re.findall(r"^\| `(ALLOTMENT_\w+)` \| `?(.*?)`? \|", page, re.MULTILINE))
     assert listed == {
         variable_of(name): "none" if field.default in (None, (), "") else str(field.default).lower()

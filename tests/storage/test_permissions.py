@@ -12,7 +12,7 @@ from tests.support.service import Service
 from tests.support.topologies import Cluster
 from tests.support.traffic import seat, unavailable
 
-(ACL,) = re.findall(r"^ACL SETUSER .*", (ROOT / "docs/reference/operations.md").read_text(), re.MULTILINE)
+(ACL,) = re.findall(r"^ACL SETUSER .*", (ROOT / "docs/reference/redis.md").read_text(), re.MULTILINE)
 
 
 @pytest.fixture(scope="module")
