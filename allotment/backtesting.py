@@ -8,9 +8,12 @@ from typing import Any
 
 from allotment.inputs import files
 from allotment.inputs.reading import File, Input, Reader
+from allotment.report import report_html
 from allotment.serving_commands import serving_commands
 from service.backtest import Backtest, run_backtest
 from service.backtest.one_log import Parts, divide
+from service.backtest.side_by_side import usable_processes
+from service.core.computing import as_in_the_service
 from service.core.errors import AllotmentError, Invalid
 from service.core.request import Request
 from service.core.samples import gather_samples
@@ -24,20 +27,22 @@ def backtest(
     only: Collection[str] | None = None,
     report: File | None = None,
     progress: Callable[[float], None] = lambda share: None,
+    processes: int | None = None,
     **read_options: Any,
 ) -> dict[str, Any]:
     """What each mode and rival would have earned, in the shape of the reply to `POST /backtest`.
 
     Each input is a path, a pandas or Polars frame, or the data that the API takes. Each `live` is one period.
     With none, `samples` is the log: what came before `split` trains, or else a random share `p` of it does.
-    `only` names the modes and rivals to run. `report` is where to write an HTML page. The other keywords are
-    the flags for files and raw exports, such as `time="Booked"`. Bad input raises ValueError.
+    `only` names the modes and rivals to run. `report` is where to write an HTML page. `processes` is how many
+    may work side by side. The other keywords are the flags for files and raw exports, such as
+    `time="Booked"`. Bad input raises ValueError.
     """
     try:
         names = [only] if isinstance(only, str) else only
         stated = [os.fspath(spec)] if isinstance(spec, str | os.PathLike) else []
         reader = Reader.of(files.spec_of(spec), read_options)
-        done = backtest_of(reader, [samples, *live], stated, p, names, report, progress)
+        done = backtest_of(reader, [samples, *live], stated, p, names, report, progress, processes)
     except AllotmentError as error:
         raise ValueError(error.detail) from None
     if report is not None:
@@ -52,11 +57,10 @@ class Done:
     commands: list[str]  # that would serve the best mode
 
     def write_report(self, report: File) -> None:
-        from allotment.report import report_html  # slow to load, and often not wanted
-
         Path(report).write_bytes(report_html(self.found, self.commands).encode())
 
 
+@as_in_the_service()
 def backtest_of(
     reader: Reader,
     inputs: Sequence[Input],
@@ -65,6 +69,7 @@ def backtest_of(
     only: Collection[str] | None,
     report: File | None,
     progress: Callable[[float], None],
+    processes: int | None = None,
 ) -> Done:
     """The first input holds the samples, unless it is the only one. `report` is only checked.
 
@@ -75,6 +80,8 @@ def backtest_of(
         raise Invalid("p: a preview is drawn only from a single log with no split; leave one of them out")
     if split is not None and len(inputs) > 1:
         raise Invalid("split: divides a single log; leave out either it or the other files")
+    if processes is not None and processes < 1:
+        raise Invalid(f"processes: must be at least 1, not {processes}")
     if report is not None:
         _check_report(Path(report), inputs)
 
@@ -83,11 +90,14 @@ def backtest_of(
         return [request for chunk in reader.requests(inputs[number], field) for request in chunk]
 
     if len(inputs) == 1:
-        parts = divide(whole(0), reader.spec, split, p)
+        log = whole(0)
+        parts = divide(log, reader.spec, reader.split_time, p)  # a number is in the unit of the log's times
     else:
         samples = gather_samples(reader.requests(inputs[0]), reader.spec)
         parts = Parts(reader.spec, reader.spec, samples, list(map(whole, range(1, len(inputs)))), [])
-    found = run_backtest(parts.spec, parts.samples, parts.periods, progress, only)
+    found = run_backtest(
+        parts.spec, parts.samples, parts.periods, progress, only, processes or usable_processes()
+    )
     found.warnings[:0] = reader.warnings + parts.notes
     summary = found.summary()
     best = summary["best"]

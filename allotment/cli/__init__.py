@@ -17,6 +17,9 @@ from allotment.cli.usage import COMMANDS
 def main(argv: Sequence[str] | None = None) -> int:
     argv = sys.argv[1:] if argv is None else argv
     _prefer_our_own_packages()
+    if "numpy" not in sys.modules:
+        # The arrays are small, and BLAS threads would only fight each other. NumPy reads this as it loads.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name may not fit the terminal's encoding
     if not argv or argv[0] not in COMMANDS:

@@ -5,6 +5,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from statistics import mean
 from typing import Any
 
 from rich.console import Console
@@ -14,12 +15,12 @@ from allotment.backtesting import backtest_of
 from allotment.cli import exits, flags, specs
 from allotment.cli.output import Cell, as_json, counted, print_table, print_warnings, shown
 from allotment.inputs.reading import Reader
-from service.backtest.verdict import COLUMN_MEANINGS, meaning
+from allotment.report.wording import COLUMN_MEANINGS, SERVING_TITLES, WHAT_IF_TITLE, meaning, what_if_lines
 
 # Where there is no terminal to draw a bar on.
 PROGRESS_LINE_EVERY_SECONDS = 5.0
 MOST_NAMED_RESOURCES = 5
-_COLUMNS = ("of optimum", "unused", "undelivered", "unserved", "over max", "ran out")
+_COLUMNS = ("of optimum", "unused", "occupancy", "undelivered", "unserved", "over max", "ran out")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -30,14 +31,17 @@ def run(args: argparse.Namespace) -> int:
     only = None if args.only is None else [name.strip() for name in args.only.split(",")]
     with _progress() as progress:
         stated = specs.as_create_arguments(args, spec_path)
-        done = backtest_of(reader, inputs, stated, args.p, only, args.report, progress)
-    if args.json:
-        print(as_json(done.summary))
-    else:
-        show(done.summary, done.commands)
-    if args.report:  # last, so that a full disk cannot cost the results
-        done.write_report(args.report)
-        print(f"Wrote {exits.printable(args.report)}", file=sys.stderr)
+        done = backtest_of(reader, inputs, stated, args.p, only, args.report, progress, args.processes)
+    try:
+        if args.json:
+            print(as_json(done.summary))
+        else:
+            show(done.summary, done.commands)
+    finally:
+        # Last, so that a full disk cannot cost the results; and also if their reader has gone away.
+        if args.report:
+            done.write_report(args.report)
+            print(f"Wrote {exits.printable(args.report)}", file=sys.stderr)
     return exits.OK
 
 
@@ -45,8 +49,8 @@ def show(summary: dict[str, Any], commands: list[str]) -> None:
     results, problem, mode = summary["results"], summary["problem"], summary["best"]
     balancing = problem == "load_balancing"
     print(summary["verdict"])
-    if commands:
-        print("\nTo serve it:", *(f"  {exits.printable(command)}" for command in commands), sep="\n")
+    if commands and (title := SERVING_TITLES.get(summary["call"])):
+        print(f"\n{title}:", *(f"  {exits.printable(command)}" for command in commands), sep="\n")
     sizes = [counted(summary[f"{noun}s"], noun) for noun in ("request", "period", "sample")]
     print("\n{} in {}, {}, seed {}".format(*sizes, summary["seed"]))
     exact = summary["optimum_kind"] == "exact" and not summary["infeasible"]
@@ -55,6 +59,9 @@ def show(summary: dict[str, Any], commands: list[str]) -> None:
     rows = [_row(name, result, problem) for name, result in results.items()]
     titles = ["", "makespan" if balancing else "value", *_COLUMNS, ""]
     print_table(titles, rows, text_columns=1, ends_with_text=True)
+    if summary["what_if"]:
+        lines = [line for entry in summary["what_if"] for line in what_if_lines(entry)]
+        print(f"\n{WHAT_IF_TITLE}:", *(f"  {exits.printable(line)}" for line in lines), sep="\n")
 
     told = [
         title for column, title in enumerate(titles) if title and any(row[column] is not None for row in rows)
@@ -65,8 +72,11 @@ def show(summary: dict[str, Any], commands: list[str]) -> None:
     if any(result["undelivered_share"] for result in results.values()):
         notes.append("Leaving a min undelivered can earn more than the optimum, which delivers them all.")
     if mode and (ran_out := _ran_out(results[mode])[:MOST_NAMED_RESOURCES]):
-        first = ", ".join(f"{name} at {at:.0%}" for at, name in ran_out)
-        notes.append(f"First to run out under {mode}: {first} of the period.")
+        first = ", ".join(
+            f"{name} {f'at {at:.0%} of the period' if at <= 1 else 'past the horizon'}"
+            for at, name in ran_out
+        )
+        notes.append(f"First to run out under {mode}: {first}.")
     notes += [f"Skipped {name}: {why}" for name, why in summary["skipped"].items()]
     print("", *map(exits.printable, notes), sep="\n")
     print_warnings([*summary["warnings"], *results.get(mode, {}).get("warnings", ())])
@@ -74,7 +84,10 @@ def show(summary: dict[str, Any], commands: list[str]) -> None:
 
 def _row(name: str, result: dict[str, Any], problem: str) -> list[Cell]:
     """None for a zero, so that a column with nothing to say is left out."""
-    shares = [result["unused_share"], result["undelivered_share"]]
+    limited = [one for one in result["resources"].values() if one["unused"] is not None]
+    rented = [one["occupancy"] for one in limited if one["occupancy"] is not None]
+    unused = result["unused_share"] if len(rented) < len(limited) else 0
+    shares = [unused, mean(rented or [0]), result["undelivered_share"]]
     ratio_form = "{:.3f}x" if problem == "load_balancing" else "{:.1%}"
     return [
         name + "*" * (result["tuned_step"] is not None),

@@ -5,12 +5,14 @@ import re
 import sys
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
+from typing import TYPE_CHECKING
 
 import msgspec
-from rich.cells import cell_len
 
 from allotment.cli.exits import in_commands, printable
-from allotment.client.replies import Allocator, TrainingReport
+
+if TYPE_CHECKING:  # slow to load, and `convert` needs none of it
+    from allotment.client.replies import Allocator, TrainingReport
 
 Cell = str | float | Decimal | None
 
@@ -38,7 +40,7 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def spec_line(allocator: Allocator) -> str:
+def spec_line(allocator: "Allocator") -> str:
     mode = f"{allocator.mode} mode{', learning' if allocator.learn else ''}"
     horizon = f"horizon {allocator.horizon:,}" if allocator.horizon else "no horizon yet"
     if allocator.season_days:
@@ -47,15 +49,23 @@ def spec_line(allocator: Allocator) -> str:
     return f"{allocator.name}: {allocator.problem}, {mode}, {horizon}, {resources}"
 
 
-def policy_line(report: TrainingReport) -> str:
+def policy_line(report: "TrainingReport") -> str:
     samples = f"{counted(report.samples, 'sample')} (p = {report.p:.3g})"
     return f"policy {report.version}, by {report.algorithm} on {samples}"
+
+
+def _width(text: str) -> int:
+    if text.isascii():
+        return len(text)
+    from rich.cells import cell_len
+
+    return cell_len(text)
 
 
 def aligned(cells: Iterable[str], widths: Iterable[int], is_text: Iterable[bool]) -> str:
     padded = []
     for cell, width, left in zip(cells, widths, is_text, strict=True):
-        padding = " " * (width - cell_len(cell))
+        padding = " " * (width - _width(cell))
         padded.append(cell + padding if left else padding + cell)
     return "  ".join(padded).rstrip()
 
@@ -66,7 +76,7 @@ def print_table(
     """The first columns hold text and the rest numbers. A column with nothing in it is left out."""
     kept = [column for column in range(len(titles)) if any(row[column] is not None for row in rows)]
     lines = [[shown(row[column]) for column in kept] for row in (titles, *rows)]
-    widths = [min(max(map(cell_len, column)), _WIDEST_CELL) for column in zip(*lines, strict=True)]
+    widths = [min(max(map(_width, column)), _WIDEST_CELL) for column in zip(*lines, strict=True)]
     for line in lines:
         print(
             aligned(

@@ -1,6 +1,5 @@
 """Each command's arguments and help. What runs it is loaded only after they have been parsed."""
 
-import os
 from argparse import ArgumentParser
 from collections.abc import Callable
 from textwrap import dedent, indent
@@ -47,6 +46,9 @@ def _backtest(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--only", metavar="NAME,...", help="run these modes and rivals, however slow")
     parser.add_argument("--report", metavar="FILE.html", help="also write a page with plots")
+    parser.add_argument(
+        "--processes", type=int, metavar="N", help="how many work side by side; default: one a core, up to 4"
+    )
     flags.spec(parser)
     flags.exports(parser)
 
@@ -63,8 +65,6 @@ def _convert(parser: ArgumentParser) -> None:
 
 
 def _serve(parser: ArgumentParser) -> None:
-    # The arrays are small, and BLAS threads would fight the workers. NumPy reads this as it loads.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     from api.process.settings import SECRET, Settings
 
     parser.description = (

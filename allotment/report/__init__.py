@@ -9,15 +9,22 @@ from string import Template
 
 from allotment.cli.exits import in_commands
 from allotment.report.curves import curves
-from api.page import STYLE_OF_PLOTLY, asset
+from allotment.report.wording import COLUMN_MEANINGS, SERVING_TITLES, WHAT_IF_TITLE, meaning, what_if_lines
 from service.backtest import Backtest
-from service.backtest.verdict import COLUMN_MEANINGS, meaning
 
 
 def report_html(found: Backtest, commands: Sequence[str] = ()) -> str:
+    from api.page import STYLE_OF_PLOTLY, asset  # FastAPI is slow to load, and a report is often not wanted
+
     summary = found.summary()
+    for entry in summary["what_if"]:
+        entry["lines"] = what_if_lines(entry)
     summary.update(
-        commands=commands, columns=COLUMN_MEANINGS, warnings=list(map(in_commands, found.warnings))
+        commands=commands,
+        serving_title=SERVING_TITLES.get(summary["call"]),
+        what_if_title=WHAT_IF_TITLE,
+        columns=COLUMN_MEANINGS,
+        warnings=list(map(in_commands, found.warnings)),
     )
     for name, result in summary["results"].items():
         result["meaning"] = meaning(name, found.spec.problem)

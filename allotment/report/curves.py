@@ -11,6 +11,7 @@ from service.backtest.run import OURS
 from service.core.arrays import Floats
 from service.core.batch import NO_OPTION
 from service.core.spec import Spec
+from service.policy.policy import Policy
 
 STEPS = 50
 # Only the most used resources get curves of their own, so that the page stays small.
@@ -38,8 +39,8 @@ def curves(found: Backtest) -> dict[str, Any]:
     by_result = {}
     for name, result in found.results.items():
         objective, use = _running_totals(result, progress)
-        planned_use = None if spec.season_days else result.planned_use
-        plan = planned_use and spend(np.nan_to_num([planned_use(at) for at in progress]))
+        policy = Policy(result.spec, result.policy) if result.policy and not spec.season_days else None
+        plan = policy and spend(np.nan_to_num([policy.planned_use(at) for at in progress]))
         by_result[name] = {"objective": _short(objective), "spend": spend(use), "plan": plan}
     return {
         "modes": [name for name in found.results if name in OURS],
@@ -53,10 +54,16 @@ def curves(found: Backtest) -> dict[str, Any]:
             for index, (name, limits) in enumerate(spec.resources.items())
         ],
         "shares": shares,
-        "progress": _short(progress),
-        "axis": "share of the log's requests" if spec.season_days else "progress through the period",
+        "progress": _short(progress / progress[-1]),
+        "axis": _axis(spec, progress[-1]),
         "curves": by_result,
     }
+
+
+def _axis(spec: Spec, longest: float) -> str:
+    if spec.season_days:
+        return "share of the log's requests"
+    return "progress through the period" if longest < 1.005 else "progress through the log"
 
 
 def _places(log: Log, spec: Spec) -> Floats:
@@ -73,14 +80,23 @@ def _spans_in_a_period(found: Backtest) -> Floats:
 
 
 def _running_totals(result: Result, progress: Floats) -> tuple[Floats, Floats]:
-    """The objective by step, and the use by step and resource."""
+    """The objective by step, and the use by step and resource. A rental counts while it lasts."""
     objective, total = np.zeros(STEPS + 1), np.zeros((STEPS + 1, len(result.spec.names)))
+    is_rented = ~np.isnan(result.occupancy)
     for log, chosen in result.periods:
         batch, uses, taken = log.batch, log.uses(chosen), chosen != NO_OPTION
         step = np.minimum(progress.searchsorted(_places(log, result.spec), "right"), STEPS)
         use = np.zeros_like(total)
         np.add.at(use, (step[batch.request_of_use[uses]], batch.resource[uses]), batch.amount[uses])
-        use = use.cumsum(axis=0)
+        lent = uses[is_rented[batch.resource[uses]]]
+        due = log.time[batch.request_of_use[lent]] + np.nan_to_num(
+            log.final.seconds[batch.option_of_use[lent]]
+        )
+        back = np.append(step, STEPS + 1)[np.nan_to_num(log.time).searchsorted(due)]
+        amount = log.stated.batch.amount[lent] - batch.amount[lent]
+        np.add.at(use, (step[batch.request_of_use[lent]], batch.resource[lent]), amount)
+        np.subtract.at(use, (back.clip(max=STEPS), batch.resource[lent]), amount * (back <= STEPS))
+        use = use.cumsum(axis=0).clip(min=0)
         total += use
         if result.spec.problem == "load_balancing":
             objective += use.max(axis=1, initial=0.0)

@@ -22,16 +22,18 @@ const tint = (name) => TINTS[name] ?? colour("amber");
 const mean = (numbers) => (numbers.length ? numbers.reduce((a, b) => a + b) / numbers.length : null);
 
 function resourcesOf(name) {
-  return data.results[name].resources.map(([used, unused, overspent, undelivered, ranOutAt], index) => {
+  return data.results[name].resources.map(([used, unused, occupancy, overspent, undelivered, ranOutAt], index) => {
     const ranOut = ranOutAt.filter((at) => at != null);
-    return { ...data.limits[index], index, used, unused, overspent, undelivered, ranOut };
+    return { ...data.limits[index], index, used, unused, occupancy, overspent, undelivered, ranOut };
   });
 }
 
 function showHead() {
-  byId("verdict").textContent = data.verdict;
+  const [, opening, rest] = data.verdict.match(/^(.*?\.)(?: (?!That is|In value)(.*))?$/s);
+  byId("verdict").append(opening, rest ? element("span", {}, ` ${rest}`) : "");
+  byId("serving-title").textContent = data.serving_title;
   byId("commands").textContent = data.commands.join("\n");
-  byId("serving").hidden = !data.commands.length;
+  byId("serving").hidden = !(data.commands.length && data.serving_title);
   const periods = `${data.periods} period${data.periods > 1 ? "s" : ""}`;
   byId("facts").append(...chips([data.problem, periods, `seed ${data.seed}`]));
   byId("tiles").append(
@@ -45,11 +47,40 @@ function showHead() {
   byId("warnings").append(...notices(data.warnings));
 }
 
+const signed = (share) => (share > 0 ? "+" : "") + percent(share);
+
+function showGain() {
+  byId("gain-card").hidden = !data.gain;
+  if (!data.gain) return;
+  const { share, low, high } = data.gain;
+  const color = colour(low > 0 ? "green" : high < 0 ? "red" : "amber");
+  byId("gain-figure").append(signed(share), quiet(` 90% interval: ${signed(low)} to ${signed(high)}`));
+  byId("gain-note").textContent = `Mode ${data.best} beside greedy. Right of zero is better, and a bar that touches zero is too close to call.`;
+  const bar = { x: [low, high], y: [0, 0], mode: "lines", line: { color, width: 10 }, opacity: 0.45 };
+  const point = { x: [share], y: [0], mode: "markers", marker: { color, size: 16 } };
+  const [least, most] = [Math.min(low, 0), Math.max(high, 0)];
+  const spare = (most - least) / 4 || 0.01;
+  const xaxis = { tickformat: ".3~%", nticks: 6, zerolinecolor: colour("ink"), range: [least - spare, most + spare] };
+  plot(byId("gain"), [bar, point], { height: 70, showlegend: false, hovermode: false, xaxis, yaxis: { visible: false, range: [-1, 1] } });
+}
+
+function showWhatIf() {
+  byId("what-if-card").hidden = !data.what_if.length;
+  byId("what-if-note").textContent = `${data.what_if_title}.`;
+  const sides = data.what_if.flatMap(({ more, less, lines }) => [{ ...more, line: lines[0] }, { ...less, line: lines[1] }]);
+  const largest = Math.max(...sides.map(({ change }) => Math.abs(change ?? 0))) || 1;
+  const bar = ({ change, line }) =>
+    element("p", { className: "change" }, line, meter(Math.abs(change ?? 0) / largest, colour(change < 0 ? "red" : "green")));
+  byId("what-if").append(...sides.map(bar));
+}
+
 function showResults() {
   const has = (limit) => data.limits.some((one) => one[limit] != null);
   const any = (test) => names.some(test);
   const ranOut = (name) => resourcesOf(name).flatMap((one) => one.ranOut);
   const overspent = (name) => resourcesOf(name).filter((one) => one.overspent).length;
+  const isSpent = (name) => resourcesOf(name).some((one) => one.max != null && one.occupancy == null);
+  const occupancy = (name) => mean(resourcesOf(name).flatMap((one) => one.occupancy ?? []));
   const ratio = ({ ratio }, name) =>
     ratio == null ? "–" : [balancing ? `${ratio.toFixed(3)}×` : percent(ratio), meter(balancing ? 1 / ratio : ratio, tint(name))];
   const title = (result, name) => [
@@ -57,12 +88,13 @@ function showResults() {
     element("div", {}, quiet(result.meaning + (result.tuned_step == null ? "" : ", tuned in hindsight"))),
   ];
   const whenOut = (_, name) =>
-    number(ranOut(name).length / data.periods) + (ranOut(name).length ? `, at ${percent(mean(ranOut(name)), 0)}` : "");
+    number(ranOut(name).length / data.periods) + (ranOut(name).length ? `, at ${progressText(mean(ranOut(name)))}` : "");
   const columns = [
     ["", title],
     [objective, (result) => number(result.objective)],
     ["Of optimum", ratio],
-    has("max") && ["Unused", (result) => percent(result.unused_share)],
+    any(isSpent) && ["Unused", (result) => percent(result.unused_share)],
+    any((name) => occupancy(name) != null) && ["Occupancy", (_, name) => percent(occupancy(name))],
     has("min") && ["Undelivered", (result) => percent(result.undelivered_share)],
     any(overspent) && ["Over max", (_, name) => number(overspent(name))],
     any((name) => data.results[name].unserved) && ["Unserved", (result) => number(result.unserved)],
@@ -94,7 +126,7 @@ function plotOverTime(target, curveOf, references, tickformat) {
   ];
   const xaxis = { title: { text: data.axis }, tickformat: ".0%" };
   xaxis.range = [0, data.progress.at(-1) * 1.005];
-  plot(target, traces, { height: window.innerWidth < 600 ? 460 : 340, hovermode: "x unified", xaxis, yaxis: { tickformat } });
+  plot(target, traces, { height: window.innerWidth < 600 ? 380 : 340, hovermode: "x unified", xaxis, yaxis: { tickformat } });
 }
 
 const level = (name, height) => (height ? [[name, data.progress.map(() => height), "dot"]] : []);
@@ -114,8 +146,10 @@ function offerResources(drawn) {
   const all = data.shares ? "All resources: mean share of the limit" : "All resources: mean use";
   byId("resource").append(new Option(all, ""), ...drawn.map((index) => new Option(data.limits[index].name, index)));
   byId("resource").onchange = showSpend;
+  const isRented = resourcesOf(names[0]).some((one) => one.occupancy != null);
+  const rented = isRented ? " Of what is rented, it is the amount in use at that moment." : "";
   const some = drawn.length < data.limits.length ? ` The ${drawn.length} most used resources can be chosen.` : "";
-  byId("spend-note").textContent = `Use so far${meanNote}.${some}`;
+  byId("spend-note").textContent = `Use so far${meanNote}.${rented}${some}`;
 }
 
 function showResources(drawn) {
@@ -127,11 +161,12 @@ function showResources(drawn) {
   const named = (name, { index }) =>
     drawn.includes(String(index)) ? element("button", { onclick: () => choose(index) }, name) : name;
   const when = (at, { ranOut }) =>
-    percent(at, 0) + (at != null && data.periods > 1 ? ` (mean of ${ranOut.length} periods)` : "");
+    progressText(at) + (at != null && data.periods > 1 ? ` (mean of ${ranOut.length} periods)` : "");
   const fill = resourceTable(byId("resources"), [
     { title: "Resource", value: (one) => one.name, show: named },
-    { title: "Used", value: (one) => one.used },
-    { title: "Unused", value: (one) => one.unused },
+    { title: "Used", value: (one) => (one.occupancy == null ? one.used : null) },
+    { title: "Unused", value: (one) => (one.occupancy == null ? one.unused : null) },
+    { title: "Mean occupancy", value: (one) => one.occupancy, show: (share) => percent(share) },
     { title: "Over max", value: (one) => one.overspent || null },
     { title: "Undelivered", value: (one) => (one.min ? one.undelivered : null) },
     { title: "Ran out at", value: (one) => mean(one.ranOut), show: when },
@@ -142,6 +177,8 @@ function showResources(drawn) {
 }
 
 showHead();
+showGain();
+showWhatIf();
 showResults();
 if (names.length) {
   const drawn = Object.keys(data.curves[names[0]].spend.by_resource);

@@ -5,36 +5,46 @@ Where use comes back, is replaced or is forced, the LP leaves out some of the le
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from service.backtest.hindsight import Hindsight, hindsight
 from service.backtest.logs import Budgets, Log
-from service.black_boxes.protocol import Progress
-from service.core.arrays import Floats, Ints, row_of_item, starts_of, sums
+from service.core.arrays import Floats, Ints, padded, row_of_item, starts_of, sums
 from service.core.batch import Batch, concatenate
-from service.core.spec import Spec
+from service.core.spec import Problem, Spec
 
 # A resource that keeps less of its use than this is also limited at instants, by what is held then.
 HELD_BELOW_SHARE = 0.1
 MOST_HELD_USES = 1_500_000
 
 
-def best_plans(spec: Spec, logs: Sequence[Log], budgets: Budgets, progress: Progress) -> list[Hindsight]:
+class Program(NamedTuple):
+    """One LP. Its limits are the resources of `requests`."""
+
+    requests: Batch
+    upper: Floats
+    lower: Floats
+    owner: Ints  # by limit: the declared resource that sets it, or -1
+    is_whole: bool  # it has all of the ledger's rules
+    can_prove_infeasible: bool = True
+
+    def solve(self, problem: Problem) -> Hindsight:
+        found = hindsight(problem, self.requests, self.upper, self.lower)
+        infeasible = found.infeasible and self.can_prove_infeasible
+        return replace(found, exact=found.exact and self.is_whole, infeasible=infeasible)
+
+
+def programs_of(spec: Spec, logs: Sequence[Log], budgets: Budgets) -> list[Program]:
     has_changes = any(each.force or each.replaces is not None for log in logs for each in log.requests)
     is_plain = not (spec.named or has_changes or any(log.final.is_stated.any() for log in logs))
     if is_plain or spec.problem == "load_balancing":
         upper = np.where(
             [index in spec.named or has_changes for index in range(len(spec.names))], np.inf, spec.upper
         )
-        plans = []
-        for log in logs:
-            found = hindsight(
-                spec.problem, _without_replaced(log) if has_changes else log.batch, upper, spec.lower
-            )
-            plans.append(replace(found, exact=found.exact and is_plain))
-            progress(len(plans) / len(logs))
-        return plans
+        batches = [_without_replaced(log) if has_changes else log.batch for log in logs]
+        return [Program(each, upper, spec.lower, np.arange(len(upper)), is_plain) for each in batches]
 
     requests = concatenate([log.batch for log in logs])
     budget = np.concatenate(budgets.of_use)
@@ -48,31 +58,29 @@ def best_plans(spec: Spec, logs: Sequence[Log], budgets: Budgets, progress: Prog
         np.append(spec.upper, np.inf)[budgets.resource],
         np.append(spec.lower, 0.0)[budgets.resource],
     )
-    parts = [(requests.option_of_use, budget, amount)]
-    for option, limit, held, most in (
-        _held(logs, requests, budget, np.where(is_forced, 0.0, stated), upper),
-        _either_or(logs, requests),
-    ):
-        parts.append((option, limit + len(upper), held))
-        upper = np.append(upper, most)
+    holder, instant, held, its_budget = _held(logs, requests, budget, np.where(is_forced, 0.0, stated), upper)
+    rival, pair, ones, one_each = _either_or(logs, requests)
+    parts = [
+        (requests.option_of_use, budget, amount),
+        (holder, len(upper) + instant, held),
+        (rival, len(upper) + len(its_budget) + pair, ones),
+    ]
+    upper = np.concatenate([upper, upper[its_budget], one_each])
+    owner = np.concatenate([budgets.resource, budgets.resource[its_budget], np.full(len(one_each), -1)])
     option, resource, amount = map(np.concatenate, zip(*parts, strict=True))
     order = option.argsort(kind="stable")
     use_start = starts_of(np.bincount(option, minlength=len(requests.value)))
     whole = replace(
         requests, use_start=use_start, resource=resource[order].astype(np.int32), amount=amount[order]
     )
-    found = hindsight(spec.problem, whole, upper, np.append(lower, np.zeros(len(upper) - len(lower))))
-    progress(1.0)
-    is_relaxed = has_changes or any(log.final.is_stated.any() for log in logs)
-    return [
-        replace(found, exact=found.exact and not is_relaxed, infeasible=found.infeasible and not is_relaxed)
-    ]
+    is_whole = not (has_changes or any(log.final.is_stated.any() for log in logs))
+    return [Program(whole, upper, padded(lower, len(upper)), owner, is_whole, is_whole)]
 
 
 def _held(
     logs: Sequence[Log], requests: Batch, budget: Ints, stated: Floats, upper: Floats
-) -> tuple[Ints, Ints, Floats, Floats]:
-    """Uses of a new resource for each of some instants: their options, resources, amounts and limits."""
+) -> tuple[Ints, Ints, Floats, Ints]:
+    """Uses of a new limit for each of some instants: their options, limits and amounts, and its budget."""
     time = np.concatenate([log.time for log in logs])[requests.request_of_use]
     seconds = np.nan_to_num(np.concatenate([log.final.seconds for log in logs]))[requests.option_of_use]
     declared = int(requests.resource.max(initial=0)) + 1
@@ -89,7 +97,7 @@ def _held(
         & ~is_replaced
     ).nonzero()[0]
     if not len(uses):
-        return uses, uses, np.zeros(0), np.zeros(0)
+        return uses, uses, np.zeros(0), uses
 
     # Each budget's instants lie on their own stretch of one line, which counts distinct times.
     moments = np.unique(time[uses])
@@ -102,16 +110,11 @@ def _held(
     starts = starts_of(instants.searchsorted(end) - first)
     row = row_of_item(starts)
     instant = first[row] + np.arange(starts[-1]) - starts[row]
-    return (
-        requests.option_of_use[uses][row],
-        instant,
-        stated[uses][row],
-        upper[instants // (len(moments) + 1)],
-    )
+    return (requests.option_of_use[uses][row], instant, stated[uses][row], instants // (len(moments) + 1))
 
 
 def _either_or(logs: Sequence[Log], requests: Batch) -> tuple[Ints, Ints, Floats, Floats]:
-    """Likewise: of a request and the one that replaces it, at most one earns."""
+    """Likewise, with each limit's size: of a request and the one that replaces it, at most one earns."""
     latest: dict[str | None, int] = {}
     pairs = []
     for index, request in enumerate(request for log in logs for request in log.requests):

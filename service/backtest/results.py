@@ -1,6 +1,6 @@
-"""What a backtest found. Every figure is worked out from the chosen options, alike for modes and rivals."""
+"""One entry's figures. Each is worked out from the chosen options, alike for modes and rivals."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 
 from service.backtest.logs import Budgets, Log
-from service.backtest.verdict import best_mode, verdict
-from service.core.arrays import Floats, Ints, sums
+from service.backtest.occupancy import mean_occupancy
+from service.core.arrays import Arrays, Floats, Ints, sums
 from service.core.batch import NO_OPTION
 from service.core.spec import Spec
 
 # Sums of doubles differ from the ledger's exact ones by less than this share.
 ROUNDING = 1e-11
+# Shortfalls this close count as equal, and the value decides.
+SHORTFALL_SLACK = 0.005
 
 
 @dataclass(frozen=True)
@@ -25,8 +27,9 @@ class Result:
     logs: Sequence[Log]
     budgets: Budgets
     chosen: Sequence[Ints]  # by period, then by request. One that was replaced has none.
+    turned_away: int  # requests that were short of a budget for an option that they preferred
     tuned_step: float | None = None
-    planned_use: Callable[[float], Floats] | None = None  # a mode's plan
+    policy: Arrays | None = None  # of a mode that keeps one throughout
     warnings: Sequence[str] = ()  # from a mode's training
 
     @cached_property
@@ -39,6 +42,10 @@ class Result:
         return list(zip(self.logs, self.chosen, strict=True))
 
     @property
+    def requests(self) -> int:
+        return sum(map(len, self.chosen))
+
+    @cached_property
     def objective(self) -> float:
         """The final value, or for load balancing the makespan, summed over the periods."""
         if self.spec.problem == "load_balancing":
@@ -49,17 +56,26 @@ class Result:
     def accepted(self) -> int:
         return sum(int((chosen != NO_OPTION).sum()) for chosen in self.chosen)
 
-    @property
+    @cached_property
     def unserved(self) -> int:
         """Requests that had to be served, and offered a way, but were not."""
         offering = sum(int(np.count_nonzero(np.diff(log.batch.option_start))) for log in self.logs)
         return offering - self.accepted if self.spec.serves_all else 0
 
     @property
+    def missed(self) -> float:
+        """What was owed and not done: a share of the minimums, plus a share of the requests."""
+        return self.shortfall + self.unserved / self.requests
+
+    @cached_property
     def shortfall(self) -> float:
         """The undelivered share of all `min` amounts."""
         lower = self._by_budget(self.spec.lower, 0.0)
         return _share(_excess(lower, self._used_by_budget).sum(), lower.sum())
+
+    @cached_property
+    def occupancy(self) -> Floats:
+        return mean_occupancy(self.spec, self.periods)
 
     @cached_property
     def _used_by_budget(self) -> Floats:
@@ -83,6 +99,8 @@ class Result:
         unused, overspent = self._by_resource(_excess(upper, used)), self._by_resource(_excess(used, upper))
         undelivered = self._by_resource(_excess(self._by_budget(spec.lower, 0.0), used))
         whole = self._by_resource(upper)
+        occupancy = self.occupancy
+        unused = np.where(np.isnan(occupancy), unused, whole * (1 - occupancy).clip(min=0))
         is_budget = capped & (whole > 0)
         ran_out = np.array([ran_out_at(log, chosen, spec) for log, chosen in self.periods]).T
         # Refusing a job would flatter a makespan.
@@ -90,6 +108,7 @@ class Result:
         by_resource = {
             "used": self.used.sum(axis=0).tolist(),
             "unused": _or_none(np.where(capped, unused, np.nan)),
+            "occupancy": _or_none(occupancy),
             "overspent": overspent.tolist(),
             "undelivered": undelivered.tolist(),
             "ran_out_at": _or_none(ran_out),
@@ -107,39 +126,6 @@ class Result:
                 name: {field: column[index] for field, column in by_resource.items()}
                 for index, name in enumerate(spec.names)
             },
-        }
-
-
-@dataclass(frozen=True)
-class Backtest:
-    spec: Spec
-    samples: int
-    logs: Sequence[Log]
-    optimum: float
-    exact: bool
-    infeasible: bool
-    results: dict[str, Result]
-    skipped: dict[str, str]
-    warnings: list[str]
-
-    def summary(self) -> dict[str, Any]:
-        """Plain JSON data, in the shape of `api.formats.schemas.backtests.BacktestReply`."""
-        comparable = self.optimum if self.optimum > 0 and not self.infeasible else None
-        results = {name: result.summary(comparable) for name, result in self.results.items()}
-        return {
-            "verdict": verdict(results, self.spec.problem),
-            "best": best_mode(results, self.spec.problem),
-            "problem": self.spec.problem,
-            "seed": self.spec.seed,
-            "samples": self.samples,
-            "periods": len(self.logs),
-            "requests": sum(len(log.batch) for log in self.logs),
-            "optimum": self.optimum,
-            "optimum_kind": "exact" if self.exact else "bound",
-            "infeasible": self.infeasible,
-            "results": results,
-            "skipped": self.skipped,
-            "warnings": self.warnings,
         }
 
 

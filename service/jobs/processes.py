@@ -15,6 +15,7 @@ from multiprocessing.process import BaseProcess
 from typing import Literal, TypeVar, cast
 
 from service.black_boxes.protocol import Progress
+from service.core.computing import OBJECTS_BETWEEN_COLLECTIONS
 from service.core.errors import AllotmentError, Unavailable
 from service.core.fairness import Turns
 from service.jobs.scratch import mend_temporary_folder
@@ -107,7 +108,7 @@ def _child(work: Callable[[Progress], object], outbox: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the whole group, and the worker drains
     os.nice(_NICENESS)
     gc.freeze()  # or every full collection walks, and so copies, all that the imports made
-    gc.set_threshold(20_000)
+    gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
     when_parent_dies(lambda: os._exit(1))
     try:
         outbox.send(("result", work(lambda share: outbox.send(("progress", share)))))

@@ -12,6 +12,9 @@ class BacktestResource(BaseModel):
 
     used: float
     unused: float | None = Field(description="What was left of `max`; null where there is none.")
+    occupancy: float | None = Field(
+        None, description="Of a rented resource: the share of `max` that was in use, as a mean over time."
+    )
     overspent: float = Field(description="Use above `max`, which only `on_exhaustion: exceed` allows.")
     undelivered: float = Field(description="What was missing from `min`.")
     ran_out_at: list[float | None] = Field(
@@ -33,9 +36,36 @@ class BacktestResult(BaseModel):
     resources: dict[str, BacktestResource]
 
 
+class BacktestGain(BaseModel):
+    """As shares of what `greedy` achieved. Positive is better, for makespans too."""
+
+    share: float
+    low: float = Field(description="The lower end of its 90% interval.")
+    high: float = Field(description="The upper end of its 90% interval.")
+
+
+class BacktestChange(BaseModel):
+    amount: float = Field(description="The limit that was tried.")
+    change: float | None = Field(description="Of the optimum; null if no plan could then meet the limits.")
+    share: float | None = Field(description="That change, over the optimum.")
+
+
+class BacktestWhatIf(BaseModel):
+    resource: str
+    limit: Literal["max", "min"]
+    amount: float = Field(description="The limit as it is.")
+    more: BacktestChange = Field(description="With a tenth more.")
+    less: BacktestChange = Field(description="With a tenth less.")
+
+
 class BacktestReply(BaseModel):
     verdict: str = Field("", description="What the best mode earns over first come, first served.")
     best: str | None = Field(None, description="That mode's name among the results.")
+    call: Literal["gain", "loss", "trade", "too_close", "no_shortage"] | None = Field(
+        None, description="The verdict in one word; null unless a mode and `greedy` ran."
+    )
+    gain: BacktestGain | None = Field(None, description="Of the mode in `best` over `greedy`.")
+    what_if: list[BacktestWhatIf] = Field([], description="For the limits that bind most, tightest first.")
     problem: Problem
     seed: int
     samples: int

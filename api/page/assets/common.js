@@ -27,6 +27,9 @@ function number(value) {
 
 const percent = (share, digits = 1) => (share == null ? "–" : `${(100 * share).toFixed(digits)}%`);
 
+// More requests may come than the horizon foresaw.
+const progressText = (share) => (share > 1.005 ? "past the end" : percent(share, 0));
+
 function meter(share, tint = colour("green")) {
   const filled = element("span", {});
   Object.assign(filled.style, { width: percent(Math.min(Math.max(share ?? 0, 0), 1)), background: tint });
@@ -49,13 +52,15 @@ function plot(target, traces, { xaxis, yaxis, ...layout }) {
     paper_bgcolor: colour("card"),
     plot_bgcolor: colour("card"),
     showlegend: traces.length > 1,
-    legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom" },
+    legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", font: { size: window.innerWidth < 600 ? 10 : 12 } },
     hoverlabel: { namelength: -1 },
     uirevision: "kept",
     xaxis: { ...axis, showgrid: false, ...xaxis },
     yaxis: { ...axis, rangemode: "tozero", exponentformat: "power", minexponent: 7, ticklabelstandoff: 6, ...yaxis },
     ...layout,
   };
+  // With nothing but zeros to draw, plotly would run the axis from -1 to 1.
+  if (!whole.yaxis.range && traces.every((trace) => trace.y?.every((y) => !y))) whole.yaxis.range = [0, 1];
   target.style.height = `${whole.height}px`;
   Plotly.react(target, traces, whole, { displayModeBar: false, responsive: true });
 }

@@ -1,5 +1,8 @@
 import json
+import os
 import re
+import subprocess
+import sys
 
 import pytest
 
@@ -37,9 +40,30 @@ def test_a_csv_log_becomes_a_table_and_a_report(tmp_path, capsys):
     assert "4 requests in 1 period, 1 sample, seed 3\nHindsight optimum: 7 (exact LP)" in out
     assert ["greedy", "3", "42.9%"] in [line.split()[:3] for line in out.splitlines()]
     assert "tuned in hindsight" in out
+    assert "with a max of 2.2, not 2: 0.4 (5.7%) more" in out
     assert "guest" in err
     assert "\x1b" not in out + err
     assert report.read_text(encoding="utf-8").startswith("<!doctype html>")
+
+
+def test_the_report_is_written_though_the_reader_of_the_output_has_gone(workload, tmp_path):
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = [sys.executable, "-um", "allotment", "backtest", *workload, "--only", "greedy"]
+    done = subprocess.run([*command, "--report", tmp_path / "r.html"], stdout=writer, stderr=subprocess.PIPE)
+    os.close(writer)
+    assert (done.returncode, b"Error" in done.stderr) == (141, False)
+    assert (tmp_path / "r.html").read_text(encoding="utf-8").endswith("</html>\n")
+
+
+def test_a_log_in_which_all_fitted_gets_no_commands_to_serve_it(tmp_path, capsys):
+    assert (
+        main(["backtest", log_of(tmp_path / "log.csv", 1), "--max", "seat=100", "--only", "paced,greedy"])
+        == 0
+    )
+    out = capsys.readouterr().out
+    assert out.startswith("Every request fitted")
+    assert "allotment create" not in out
 
 
 def test_a_report_never_overwrites_a_log(workload, capsys):

@@ -168,3 +168,10 @@ def test_progress_rises_to_one():
 def test_bad_input_names_its_place(inputs, keywords, said):
     with pytest.raises(ValueError, match=said):
         backtest(SEATS, *inputs, **keywords)
+
+
+def test_a_long_log_with_one_budget_gets_the_exact_optimum():
+    values = [1 + (k * 7919) % 1000 for k in range(3000)]
+    log = [request(option(value=value, seat=1)) for value in values]
+    found = backtest({"horizon": 3000, "resources": {"seat": 500}}, log[:10], log, only=[], processes=1)
+    assert (found["optimum"], found["optimum_kind"]) == (pytest.approx(sum(sorted(values)[-500:])), "exact")
