@@ -1,15 +1,18 @@
 """Requests as they were understood, for a look, or to send to the service."""
 
+import gc
 import os
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, suppress
-from itertools import islice
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from itertools import compress, islice, starmap
+from operator import attrgetter
+from typing import TYPE_CHECKING, Any, cast
 
 import msgspec
+import numpy as np
 
-from allotment.client.replies import Allocator
 from allotment.inputs import files
+from allotment.inputs.clocks import iso_times
 from allotment.inputs.reading import File, Input, Reader, Side, Stored
 from allotment.inputs.sheet import header_of
 from api.formats.readers.cells import Grid, folded
@@ -17,15 +20,25 @@ from api.formats.readers.header import RESERVED, USE_PREFIX
 from api.formats.readers.numbers import spelling
 from api.formats.readers.table_finals import FIELDS
 from service.core import calendar
-from service.core.defaults import make_spec
+from service.core.defaults import make_spec, with_resources
 from service.core.errors import AllotmentError
 from service.core.request import Option, Request
-from service.core.spec import Resource, Spec
+from service.core.spec import Resets, Resource, Spec, Window
+
+if TYPE_CHECKING:  # the client is slow to load
+    from allotment.client.replies import Allocator
 
 DATES_FAMILY = "night:*"
 # A smaller time is no date, but a number on some scale of the user's.
 _EARLIEST_DATE = 1e8
 _JUDGED_ROWS = 200
+_OPTIONS, *_OTHERS = msgspec.structs.fields(Request)
+_Shown = msgspec.defstruct(
+    "Shown",
+    [*((each.name, Any, each.default) for each in _OTHERS), (_OPTIONS.name, Any, None)],
+    omit_defaults=True,
+    gc=False,
+)
 
 
 class Converted(list[dict[str, Any]]):
@@ -46,17 +59,22 @@ def convert(source: Input, spec: File | Mapping[str, Any] | None = None, **keywo
         raise ValueError(error.detail) from None
 
 
-def converted_for(allocator: Allocator, source: Input, keywords: Mapping[str, Any], side: Side) -> Converted:
+def converted_for(
+    allocator: "Allocator", source: Input, keywords: Mapping[str, Any], side: Side
+) -> Converted:
     try:
         return _converted(Reader.of(spec_for_reading(allocator), keywords), source, side)
     except AllotmentError as error:
         raise ValueError(error.detail) from None
 
 
-def spec_for_reading(allocator: Allocator) -> Spec:
+def spec_for_reading(allocator: "Allocator") -> Spec:
     """As much of an allocator's spec as it takes to read a table."""
-    resources = dict.fromkeys(allocator.resources, Resource())
-    return make_spec(allocator.horizon, resources, problem=allocator.problem, timezone=allocator.timezone)
+    spec = make_spec(allocator.horizon, {}, problem=allocator.problem, timezone=allocator.timezone)
+    resources = {name: Resource(resets=cast(Resets, own.resets)) for name, own in allocator.resources.items()}
+    return with_resources(spec, resources).changed(
+        window=allocator.window and Window(seconds=allocator.window.seconds)
+    )
 
 
 def guessed_spec(reader: Reader, source: Input) -> Spec:
@@ -74,16 +92,38 @@ def guessed_spec(reader: Reader, source: Input) -> Spec:
 
 
 def plain(request: Request, zone: str) -> dict[str, Any]:
-    fields: dict[str, Any] = msgspec.to_builtins(request)
-    if isinstance(request.time, float) and _EARLIEST_DATE < request.time < calendar.LATEST_TIME:
-        fields["time"] = calendar.as_datetime(request.time, zone).isoformat()
-    options = fields.pop("options")
-    return {name: given for name, given in fields.items() if given is not None} | {"options": options}
+    return dict(msgspec.to_builtins(shown([request], zone)[0]))
+
+
+def shown(requests: Sequence[Request], zone: str) -> list[Any]:
+    """As people read them: with their options last, and their times by the allocator's clock."""
+    found: list[Any] = list(starmap(_Shown, map(attrgetter(*_Shown.__struct_fields__), requests)))
+    times = np.array([each.time if isinstance(each.time, float) else np.nan for each in requests])
+    are_dates = (times > _EARLIEST_DATE) & (times < calendar.LATEST_TIME)
+    for each, text in zip(
+        compress(found, are_dates.tolist()), iso_times(times[are_dates], zone), strict=True
+    ):
+        each.time = text
+    return found
+
+
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """Requests hold no cycles, and Python would search all of them again and again as they pile up."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _converted(reader: Reader, source: Input, side: Side | None) -> Converted:
-    chunks = reader.requests(source, side=side)
-    converted = Converted(plain(request, reader.spec.timezone) for chunk in chunks for request in chunk)
+    converted = Converted()
+    with collector_paused():
+        for chunk in reader.requests(source, side=side):
+            converted += msgspec.to_builtins(shown(chunk, reader.spec.timezone))
     converted.warnings = reader.warnings
     return converted
 

@@ -1,6 +1,7 @@
 """The groups of flags that several commands take. This loads nothing heavy, so that `--help` is quick."""
 
 import argparse
+import re
 from collections.abc import Callable, Collection
 from decimal import Decimal, InvalidOperation
 from typing import Any
@@ -16,13 +17,16 @@ CHOICES = {
     "delimiter": ("comma", "semicolon", "tab", "pipe"),
     "decimal": ("point", "comma"),
     "date_order": ("dmy", "mdy", "ymd"),
+    "time_unit": ("seconds", "milliseconds", "microseconds", "nanoseconds", "excel"),
 }
 READ_OPTIONS = {
     "encoding": "such as cp1250; default: detected",
     "delimiter": "default: detected",
     "decimal": "settles 1,234",
     "date_order": "settles 03/04/2030",
-    "sheet": "of an xlsx file",
+    "file_timezone": "the zone of the file's times that state none; default: the allocator's",
+    "time_unit": "of times that are numbers; default: by their size",
+    "sheet": "of a workbook, or the key that a JSON document has its rows under",
     "ignore": "columns to leave out, separated by commas",
 }
 RECIPE = {
@@ -30,7 +34,7 @@ RECIPE = {
     "time": ("EXPR", "when it arrived"),
     "value": ("EXPR", "what it earns"),
     "use": ("RESOURCE=EXPR", "what it takes of a resource; repeat it"),
-    "member": ("EXPR", "whose budget that is, if RESOURCE is a family such as user:*"),
+    "member": ("EXPR", "whose budget that is, if RESOURCE is a family such as user:*; or else whose dates"),
     "from_date": ("EXPR", "it takes one unit for each date from this one"),
     "until_date": ("EXPR", "up to, but not including, this one"),
     "cancelled": ("EXPR", "when it was cancelled, if it was"),
@@ -40,6 +44,8 @@ RECIPE = {
     "option": ("EXPR", "the option's id; rows with one --id are then one request"),
     "where": ("EXPR", "the rows to keep"),
     "split": ("TIME", "what came before this trains, and the rest is played"),
+    "quantity": ("EXPR", "so many units of each date, in place of one"),
+    "order": ("EXPR", "rows that share it are one request; their values and uses add up"),
 }
 
 
@@ -136,8 +142,14 @@ def _amount(text: str) -> tuple[str, Decimal]:
         if equals and Decimal(amount).is_finite():
             return resource, Decimal(amount)
     except InvalidOperation:
-        pass
-    raise argparse.ArgumentTypeError(f"{text!r} is not RESOURCE=AMOUNT with a plain number, as in fri=1200.5")
+        from api.formats.readers.units import split_unit  # slow to load
+
+        # Not 5m, which is five million to some and five thousandths to others.
+        if (parts := split_unit(amount)) and parts[1] > 1 and re.fullmatch(r"\d+(\.\d+)?", parts[0]):
+            return resource, Decimal(parts[0]) * int(parts[1])
+    raise argparse.ArgumentTypeError(
+        f"{text!r} is not RESOURCE=AMOUNT with a plain number or a size, as in fri=1200.5 or memory=64Gi"
+    )
 
 
 def _seed(text: str) -> int:

@@ -8,9 +8,10 @@ from typing import Any
 from allotment.cli import exits, flags, output
 from allotment.inputs import files
 from allotment.inputs.recipe import flag_of
-from api.formats.parsing import validate
+from api.formats.parsing import parse, validate
 from api.formats.readers import ReadOptions, format_of_file
 from api.formats.readers.budgets import read_budgets
+from api.formats.schemas.specs import SpecBody
 from service.core.errors import AllotmentError, Invalid
 from service.core.limits import Limits
 from service.core.spec import FAMILY_MARK, Spec
@@ -68,7 +69,7 @@ def spec_and_inputs(args: argparse.Namespace) -> tuple[str | None, list[str]]:
 def spec_of(args: argparse.Namespace, path: str | None) -> Spec:
     stated = stated_spec(args, path)
     try:
-        return files.spec_of(stated)
+        return parse(SpecBody, output.as_json(stated).encode(), Limits()).to_spec()
     except AllotmentError as error:
         raise (error.at(files.label(path)) if path else error) from None
 

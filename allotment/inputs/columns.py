@@ -1,144 +1,228 @@
-"""A column of an export, read by the rules of docs/reference/files.md: as numbers, as times, or as text."""
+"""A column of an export, read whole by the rules for cells: as numbers, times, lengths of time or text."""
 
+import re
 from collections.abc import Callable, Iterator, Sequence
-from datetime import UTC, datetime, time
-from functools import cache
-from itertools import islice
-from typing import NamedTuple, TypeVar
+from contextlib import suppress
+from datetime import UTC, tzinfo
+from fractions import Fraction
+from functools import cache, cached_property
+from itertools import chain, islice
+from typing import Literal, NamedTuple
 from zoneinfo import ZoneInfo
 
-from allotment.inputs.sql import Typed
+import numpy as np
+
+from allotment.inputs import clocks
+from allotment.inputs.clocks import Times
+from api.formats.readers import epochs, units
 from api.formats.readers.cells import StoredNumber
 from api.formats.readers.notes import Notes
 from api.formats.readers.numbers import Numbers, spelling
 from api.formats.readers.options import ReadOptions
+from api.formats.readers.times_of_day import Midnights
 from api.formats.readers.timestamps import Timestamps
+from service.core.arrays import Floats
 from service.core.calendar import DAY_SECONDS
 from service.core.errors import Invalid
 
-Value = TypeVar("Value")
+Kind = Literal["empty", "truth", "number", "amount", "time", "duration", "text"]
 
 # A column is of the kind that most of its first so many different cells are.
 _JUDGED_CELLS = 200
 _LONGEST_WHOLE_NUMBER = 15
+# How schedulers and frames say that there is no such time.
+_NO_TIME = frozenset(("", "none", "unknown", "nat", "nan", "<none>", "<nil>", "unlimited", "partition_limit"))
+_DATE = re.compile(r"\b\d\d?[./-]\d\d?[./-]\d{2,4}\b")
 
 
 class Rules(NamedTuple):
     """What the columns of one file share."""
 
     options: ReadOptions
-    zone: str
+    zone: str  # the allocator's
     is_comma_delimited: bool
     every_cell: Callable[[], Iterator[tuple[int, str]]]  # each after its column
     notes: Notes
 
 
 class Column:
-    def __init__(self, label: str, cells: Sequence[str], rows: Sequence[int], rules: Rules) -> None:
-        self.label, self.cells, self._rows, self._rules = label, cells, rows, rules
+    """A cell of another kind than is asked for is refused, unless `misfits` is a dict to gather it in."""
 
-    def refusal(self, index: int, detail: str) -> Invalid:
-        return Invalid(f"row {self._rows[index]}, {self.label}: {detail}")
+    def __init__(
+        self, label: str, cells: Sequence[str], rows: Sequence[int], rules: Rules, title: str = ""
+    ) -> None:
+        self.label, self.cells, self.title, self._rows, self._rules = label, cells, title, rows, rules
+        self.misfits: dict[int, Invalid] | None = None
+        self._numbers: Floats | None = None
 
-    def numbers(self, may_be_percent: bool = False) -> list[float | None]:
-        rules, own = self._rules, -1
+    def refusal(self, index: int, detail: str, code: str | None = None) -> Invalid:
+        return Invalid(f"row {self._rows[index]}, {self.label}: {detail}", code)
 
-        def evidence() -> Iterator[tuple[int, str]]:
-            yield from ((own, cell) for cell in self._filled())
-            yield from rules.every_cell()
+    def note(self, what: str) -> None:
+        self._rules.notes.add(f"{self.label}: {what}", 0)
 
-        numbers = Numbers(rules.options.decimal, rules.is_comma_delimited, evidence, rules.notes.add)
-        return self._each(lambda cell: numbers.read(cell, own, may_be_percent))
+    @cached_property
+    def kind(self) -> Kind:
+        judged = self._judged
+        if {cell.lower() for cell in judged} <= {"true", "false"}:
+            return "truth" if judged else "empty"
+        words = [cell for cell in judged if not spelling(cell).by_mark]
+        amounts = sum(units.split_unit(cell) is not None for cell in words)
+        timed = [cell for cell in words if cell.lower() not in _NO_TIME]
+        durations, times = sum(map(units.is_duration, timed)), sum(map(_is_time, timed))
+        if 2 * (len(judged) - len(words) + amounts) > len(judged) and (durations <= amounts or not amounts):
+            return "amount" if amounts else "number"
+        if 2 * max(times, durations) > len(judged) - len(words) + len(timed):
+            return "time" if times >= durations else "duration"
+        return "text"
 
-    def times(self) -> list[float | None]:
-        return self._times(self._timestamps())
+    @property
+    def has_durations(self) -> bool:
+        """Such as 5m and 01:30:00, which may also be an amount and a time of day."""
+        return 2 * sum(map(units.is_duration, self._judged)) > len(self._judged) or self.kind == "duration"
 
-    def days(self) -> list[int | None]:
-        """As ordinals."""
-        day = cache(self._timestamps().day)
-        return self._each(lambda cell: day(cell).toordinal())
+    @cached_property
+    def zone(self) -> str:
+        """Of its times that state none."""
+        return clocks.zone_in_title(self.title) or self._rules.options.file_timezone or self._rules.zone
 
-    def typed(self, for_sums: bool, is_wide: bool) -> Typed:
-        """Digits that may be an id stay text, and whole numbers short, unless asked otherwise."""
-        judged = list(islice(dict.fromkeys(self._filled()), _JUDGED_CELLS))
-        numeric = [cell for cell in judged if spelling(cell).by_mark]
-        if 2 * len(numeric) > len(judged) and (for_sums or not self._may_be_ids()):
-            numbers = self.numbers(may_be_percent=True)
-            if not all(number.is_integer() and abs(number) < 2**53 for number in numbers if number):
-                return Typed("DOUBLE", numbers)
-            # A date takes only an INTEGER, but products of those overflow.
-            largest = max(map(abs, filter(None, numbers)), default=0)
-            kind = "INTEGER" if largest < 2**31 and not is_wide else "BIGINT"
-            return Typed(kind, [None if number is None else int(number) for number in numbers])
-        if 2 * sum(map(_is_time, set(judged) - set(numeric))) > len(judged):
-            return self._typed_times()
-        return Typed("VARCHAR" if judged else "INTEGER", [cell or None for cell in self.cells])
+    @cached_property
+    def has_long_digits(self) -> bool:
+        """More than a double holds."""
+        is_long = max(map(len, self.cells), default=0) > _LONGEST_WHOLE_NUMBER
+        return is_long and all(cell.removeprefix("-").isdecimal() for cell in self._filled())
 
-    def _may_be_ids(self) -> bool:
-        cells = {cell for cell in self._filled() if type(cell) is not StoredNumber}
-        digits = {cell for cell in cells if cell.isdecimal()}
+    @cached_property
+    def may_be_ids(self) -> bool:
+        cells = {cell for cell in set(self._filled()) if type(cell) is not StoredNumber}
+        digits = set(filter(str.isdecimal, cells))
         if any(spelling(cell).by_mark for cell in cells - digits):
             return False
-        is_padded = any(
-            len(cell) > _LONGEST_WHOLE_NUMBER or (cell[0] == "0" and len(cell) > 1) for cell in digits
+        is_padded = any(cell[0] == "0" and len(cell) > 1 for cell in digits)
+        return is_padded or digits != cells or self.has_long_digits
+
+    def numbers(self, may_be_percent: bool = False) -> Floats:
+        """NaN where a cell is empty, as in all that follow."""
+        numbers, rules, own = self._numbers, self._rules, -1
+        if numbers is None:
+
+            def evidence() -> Iterator[tuple[int, str]]:
+                return chain(((own, cell) for cell in self._filled()), rules.every_cell())
+
+            reader = Numbers(rules.options.decimal, rules.is_comma_delimited, evidence, self.note)
+            numbers = reader.read_alike(self.cells, own)
+            self._complete(numbers, lambda cell: reader.amount(cell, own, may_be_percent))
+            self._numbers = None if may_be_percent else numbers
+        return numbers
+
+    def seconds(self) -> Floats:
+        """Lengths of time. Plain numbers are in the unit that the title names, or else in seconds."""
+        if self.has_durations:
+            seconds = np.full(len(self.cells), np.nan)
+            self._complete(seconds, units.Durations(self._filled).seconds, _NO_TIME)
+            return seconds
+        if (unit := self.unit_in_title) is None:
+            return self.numbers()
+        cure = f"""if they are seconds, write '"{self.title}" * 1'"""
+        self.note(f"by its title, each 1 was read as {float(unit):g} seconds; {cure}")
+        return self.numbers() * unit.numerator / unit.denominator
+
+    @property
+    def unit_in_title(self) -> Fraction | None:
+        is_stored = any(getattr(cell, "is_seconds", False) for cell in self._judged)
+        unit = units.seconds_in_title(self.title)
+        return None if is_stored or unit == 1 else unit
+
+    @cached_property
+    def epoch_unit(self) -> str | None:
+        """If it holds numbers that are times."""
+        unit = epochs.unit_of(epochs.as_numbers(self._judged)) if self.kind == "number" else None
+        return unit and (self._rules.options.time_unit or unit)
+
+    def times(self) -> Times:
+        """Times of day count from their midnight."""
+        return self._times
+
+    def in_order(self) -> Times:
+        """As `times`, but times of day run on past midnight."""
+        if (times := self._times).has_dates or times.unit:
+            return times
+        seconds, are_filled = times.seconds.copy(), ~np.isnan(times.seconds)
+        of_day = seconds[are_filled].tolist()
+        seconds[are_filled] = list(map(Midnights(of_day, self.note).placed, of_day))
+        return times._replace(seconds=seconds)
+
+    @cached_property
+    def _times(self) -> Times:
+        rest, seconds = clocks.without_clocks(self.cells)
+        codes = {cell: code for code, cell in enumerate(dict.fromkeys(rest))}
+        filled, options = [cell for cell in codes if cell.lower() not in _NO_TIME], self._rules.options
+        timestamps = Timestamps(
+            options.date_order, lambda: filled, self.zone, self.note, self._other_dates, options.time_unit
         )
-        return is_padded or digits != cells
-
-    def _typed_times(self) -> Typed:
-        timestamps, zone = self._timestamps(), ZoneInfo(self._rules.zone)
-        times = self._times(timestamps)
-        if timestamps.kind == "a time of day":
-            clock = [
-                None if at is None else datetime.fromtimestamp(at % DAY_SECONDS, UTC).time() for at in times
-            ]
-            return Typed("TIME", clock)
-        local = {at: datetime.fromtimestamp(at, zone) for at in set(times) if at is not None}
-        is_date = all(moment.time() == time() for moment in local.values())
-        shown = {
-            at: str(moment.date() if is_date else moment.astimezone(UTC)) for at, moment in local.items()
-        }
-        return Typed(
-            "DATE" if is_date else "TIMESTAMPTZ", [None if at is None else shown[at] for at in times]
+        # The first of its kind sets that kind, and is what an error will quote.
+        for cell in islice(filter(_is_time if self.kind == "time" else bool, self._judged), 1):
+            with suppress(Invalid):
+                timestamps.written(cell)
+        local = ZoneInfo(self.zone)
+        zones: dict[tzinfo, int] = {local if timestamps.unit in (None, "excel") else UTC: 0}
+        clock_of, zone_of = np.full(len(codes), np.nan), np.zeros(len(codes), np.intp)
+        if timestamps.unit:
+            clock_of = timestamps.of_numbers(epochs.as_numbers(codes))
+        for cell in () if timestamps.unit else filled:
+            with suppress(Invalid):
+                _, clock_of[codes[cell]], zone = timestamps.written(cell)
+                zone_of[codes[cell]] = zones.setdefault(zone or local, len(zones))
+        code_of = np.fromiter(map(codes.__getitem__, rest), np.intp, len(rest))
+        seconds += clock_of[code_of]
+        self._complete(seconds, lambda cell: timestamps.written(cell).clock, _NO_TIME)
+        days = seconds / DAY_SECONDS
+        are_dates = timestamps.has_dates and not np.nan_to_num(days - np.floor(days)).any()
+        for zone, code in zones.items():
+            rows = zone_of[code_of] == code
+            seconds[rows] = clocks.instants(seconds[rows], zone)
+        if clocks.hints_at_a_zone(self.title) and not (
+            options.file_timezone or clocks.zone_in_title(self.title)
+        ):
+            self.note(
+                f"times with no zone were read in {self.zone}; name the title's zone with --file-timezone"
+            )
+        return Times(
+            seconds, days if are_dates else None, timestamps.has_dates or not filled, timestamps.unit
         )
 
-    def _times(self, timestamps: Timestamps) -> list[float | None]:
-        known: dict[str, float] = {}
+    @cached_property
+    def _judged(self) -> list[str]:
+        judged: dict[str, None] = {}
+        filled = self._filled()
+        while len(judged) < _JUDGED_CELLS and (more := dict.fromkeys(islice(filled, 10 * _JUDGED_CELLS))):
+            judged |= more
+        return list(judged)[:_JUDGED_CELLS]
 
-        def seconds(cell: str) -> float:
-            if cell not in known or timestamps.kind == "a time of day":
-                known[cell] = timestamps.seconds(cell)
-            return known[cell]
-
-        return self._each(seconds)
-
-    def _timestamps(self) -> Timestamps:
-        rules = self._rules
-
-        def others() -> set[str]:
-            return {cell for _, cell in rules.every_cell()}
-
-        return Timestamps(
-            rules.options.date_order, self._filled, rules.zone, rules.notes.add, lambda: sorted(others())
-        )
+    def _other_dates(self) -> list[str]:
+        return sorted(set(_DATE.findall("\n".join({cell for _, cell in self._rules.every_cell()}))))
 
     def _filled(self) -> Iterator[str]:
         return filter(None, self.cells)
 
-    def _each(self, read: Callable[[str], Value]) -> list[Value | None]:
-        values: list[Value | None] = []
-        notes = self._rules.notes
-        for row, cell in zip(self._rows, self.cells, strict=True):
-            notes.row = row
-            try:
-                values.append(read(cell) if cell else None)
-            except Invalid as error:
-                raise error.at(f"row {notes.row}, {self.label}") from None
-        return values
+    def _complete(
+        self, values: Floats, read: Callable[[str], float], empty: frozenset[str] = frozenset()
+    ) -> None:
+        """Reads the cells that are still NaN, each by itself."""
+        read_once = cache(read)
+        for index in np.flatnonzero(np.isnan(values)).tolist():
+            if (cell := self.cells[index]) and cell.lower() not in empty:
+                try:
+                    values[index] = read_once(cell) if type(cell) is str else read(cell)
+                except Invalid as error:
+                    refusal = self.refusal(index, error.detail, error.code)
+                    if self.misfits is None or error.code.startswith("ambiguous"):
+                        raise refusal from None
+                    self.misfits[index] = refusal
 
 
 def _is_time(cell: str) -> bool:
     try:
-        Timestamps(None, list).seconds(cell)
+        return Timestamps(None, list).written(cell).kind != "a number"
     except Invalid as error:
         return error.code == "ambiguous_date"
-    return True

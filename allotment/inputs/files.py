@@ -11,7 +11,6 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, cast
 
-from allotment.client.bodies import encode
 from api.formats.parsing import parse, parse_json, validate
 from api.formats.readers import format_of_file
 from api.formats.readers.source import Source
@@ -71,6 +70,8 @@ def is_table(path: str) -> bool:
 
 def spec_of(given: str | os.PathLike[str] | Mapping[str, Any]) -> Spec:
     if not isinstance(given, str | os.PathLike):
+        from allotment.client.bodies import encode  # slow to load
+
         return parse(SpecBody, encode(given), Limits()).to_spec()
     stated = read_json(path := os.fspath(given))
     try:

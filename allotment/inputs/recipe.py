@@ -24,6 +24,8 @@ class Recipe:
     option: Expression | None = None
     where: Expression | None = None
     split: str | float | date | None = None
+    quantity: Expression | None = None
+    order: Expression | None = None
 
     @classmethod
     def taken_from(cls, keywords: dict[str, Any]) -> Self:

@@ -1,76 +1,194 @@
 """The columns of a raw export that some expressions need, and what each expression comes to in each row."""
 
 import math
-from collections.abc import Iterator, Mapping
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from difflib import get_close_matches
-from itertools import compress, islice, product
+from itertools import chain, compress, islice
+from operator import itemgetter
+from zoneinfo import ZoneInfo
+
+import numpy as np
 
 from allotment.inputs import sql
+from allotment.inputs.clocks import Times, instants, offsets, zone_in_title
 from allotment.inputs.columns import Column, Rules
-from api.formats.readers.cells import Grid, as_cell, folded, trimmed
+from allotment.inputs.expressions import Expression, Wanted
+from api.formats.readers.cells import Block, Grid, as_cell, as_cells, folded, trimmed
 from api.formats.readers.header import header_of as header_of
 from api.formats.readers.header import is_word, listed
 from api.formats.readers.notes import Notes
 from api.formats.readers.options import ReadOptions
-from api.formats.readers.totals import TOTAL
+from api.formats.readers.totals import WITH_TOTAL, may_hold_a_total
+from api.formats.readers.widths import Widths
+from service.core.arrays import Floats
+from service.core.calendar import DAY_SECONDS
 from service.core.errors import Invalid, quoted
 
-# How databases write an empty cell.
-_NULLS = ("NULL", "null", "\\N")
+# How databases and reports write an empty cell.
+_NULLS = frozenset(("NULL", "null", "\\N", "--"))
 _ROWS_OF_EVIDENCE = 1_000
 
 
 class Sheet:
-    """`expressions` are by the flag that gave each, which errors will name."""
+    """`expressions` are by the flag that gave each, which errors will name.
 
-    def __init__(self, grid: Grid, expressions: Mapping[str, str], options: ReadOptions, zone: str) -> None:
+    Columns whose titles match `watched` are read too. `progress` hears the share that has been read.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        expressions: Mapping[str, str],
+        options: ReadOptions,
+        zone: str,
+        watched: re.Pattern[str] | None = None,
+        progress: Callable[[float], object] = lambda share: None,
+    ) -> None:
         self._grid, self._expressions = grid, expressions
         self._header_row, self.titles = header_of(grid, list(expressions.values()))
         self.rules = Rules(options, zone, grid.delimiter == ",", self._every_cell, Notes())
-        self._needs = {flag: self._columns_of(flag) for flag in expressions}
+        self._trees: dict[str, sql.Node] = {}
+        self.needs = {flag: self._columns_of(flag) for flag in expressions}
+        wanted = [k for needs in self.needs.values() for k in needs.values()]
+        wanted += [k for k, title in enumerate(self.titles) if watched and watched.search(title)]
         self.rows: list[int] = []
-        self.labels: list[str] = []  # each row's first filled cell, if that may mark a total
-        self._cells: dict[int, list[str]] = {k: [] for needs in self._needs.values() for k in needs.values()}
-        self._read_rows()
+        self.labels: dict[int, str] = {}  # by row: its first filled cell, if that may mark a total
+        self.last_row: list[str] = []
+        self._cells: dict[int, list[str]] = {k: [] for k in wanted}
+        self._columns: dict[int, Column] = {}
+        self._read_rows(progress)
 
     def keep(self, flag: str) -> int:
         """The rows for which that expression is true. Gives how many others there were."""
-        expression = self._expressions[flag]
-        if self._title(expression) is not None:
-            expression = sql.quoted_name(expression)
-        kept = [cell == "true" for cell in self._evaluate(flag, f"({expression}\n)::BOOLEAN")]
-        self.rows, self.labels = list(compress(self.rows, kept)), list(compress(self.labels, kept))
+        if flag not in self._trees:
+            text = self._expressions[flag]
+            self._trees[flag] = sql.parsed(sql.quoted_name(text) if self.is_column(flag) else text)
+        columns = {name: self.lenient(k) for name, k in self.needs[flag].items()}
+        verdicts = self._result(flag, "truth", columns).values
+        # A cell that cannot be read does no harm in a row that is left out whatever it holds.
+        for column in columns.values():
+            for index, refusal in (column.misfits or {}).items():
+                if verdicts[index] != "false":
+                    raise refusal
+        return self.keep_rows((verdicts == "true").tolist())
+
+    def keep_rows(self, kept: Sequence[bool]) -> int:
+        self.rows, self._columns = list(compress(self.rows, kept)), {}
         self._cells = {k: list(compress(cells, kept)) for k, cells in self._cells.items()}
         return len(kept) - len(self.rows)
 
+    def own(self, k: int) -> Column:
+        if k not in self._columns:
+            title = self.titles[k]
+            self._columns[k] = Column(f"column {quoted(title)}", self._cells[k], self.rows, self.rules, title)
+        return self._columns[k]
+
+    def read_also(self, k: int) -> None:
+        """Before any row is left out."""
+        if k not in self._cells:
+            rows = chain.from_iterable(block.rows for block in self._body())
+            self._cells[k] = as_cells([row[k] if k < len(row) else "" for row in rows])
+
+    def lenient(self, k: int) -> Column:
+        column = self.own(k)
+        del self._columns[k]
+        column.misfits = {}
+        return column
+
     def column(self, flag: str) -> Column:
-        expression = self._expressions[flag]
-        if (own := self._title(expression)) is not None:
-            return self._own(own)
-        number = _plain_number(expression)
-        cells = self._evaluate(flag, expression) if number is None else [as_cell(number)] * len(self.rows)
-        return Column(flag, cells, self.rows, self.rules)
+        """As text."""
+        found = self._read(flag, "text")
+        return found if isinstance(found, Column) else self._as_column(flag, found)
+
+    def numbers(self, flag: str) -> Floats:
+        """NaN where a cell is empty, as in all that follow. A length of time counts in seconds."""
+        if isinstance(found := self._read(flag, "number"), Column):
+            if found.kind in ("time", "duration") and found.has_durations:
+                found.note("lengths of time were counted in seconds")
+                return found.seconds()
+            return found.numbers()
+        return self._rounded(flag, found)
+
+    def seconds(self, flag: str) -> Floats:
+        found = self._read(flag, "seconds")
+        return found.seconds() if isinstance(found, Column) else self._rounded(flag, found)
+
+    def times(self, flag: str, wanted: Wanted = "time") -> Times:
+        if isinstance(found := self._read(flag, wanted), Column):
+            return found.in_order()
+        if found.type == "time":
+            return Times(found.values)
+        if found.type == "date":
+            return Times(instants(found.values * DAY_SECONDS, ZoneInfo(self._zone_of(flag))), found.values)
+        return self._as_column(flag, found).in_order()
+
+    def days(self, flag: str) -> Floats:
+        """Since 1970. A time has its date by the allocator's calendar."""
+        seconds, days, has_dates, _ = self.times(flag, "date")
+        if not has_dates:
+            raise Invalid(f"{flag}: gives numbers or times of day, not dates; write them as 2030-01-31")
+        return np.floor((seconds + offsets(seconds, self.rules.zone)) / DAY_SECONDS) if days is None else days
+
+    def is_column(self, flag: str) -> bool:
+        return self._title(self._expressions[flag]) is not None
+
+    def place(self, flag: str, index: int) -> str:
+        own = self._title(self._expressions[flag])
+        return f"row {self.rows[index]}, {flag if own is None else self.own(own).label}"
 
     def is_merged(self, flag: str, index: int) -> bool:
-        return any(self._grid.is_merged(self.rows[index], k) for k in self._needs[flag].values())
+        return any((self.rows[index], k) in self._grid.merged for k in self.needs[flag].values())
 
-    def _own(self, column: int) -> Column:
-        return Column(f"column {quoted(self.titles[column])}", self._cells[column], self.rows, self.rules)
+    def top(self, count: int) -> list[list[str]]:
+        """The first rows, with all their cells."""
+        body = (cells for row, cells in self._grid.rows() if row > self._header_row)
+        return [list(map(trimmed, cells)) for cells in islice(body, count)]
 
-    def _evaluate(self, flag: str, expression: str) -> list[str]:
-        """Tries the columns' narrowest types first, and then wider ones."""
-        failures = []
-        for is_wide, for_sums in product((False, True), repeat=2):
-            columns = {name: self._own(k).typed(for_sums, is_wide) for name, k in self._needs[flag].items()}
-            try:
-                return sql.evaluate(expression, columns, len(self.rows), self.rules.zone)
-            except sql.Mismatch as error:
-                failures.append(error.detail)
-            except Invalid as error:
-                raise error.at(flag) from None
-        kinds = ", ".join(f"{sql.quoted_name(name)} as {typed.type}" for name, typed in columns.items())
-        raise Invalid(f"{flag}: {failures[1]}{f' It read {kinds}.' if kinds else ''}")
+    def _read(self, flag: str, wanted: Wanted) -> Column | sql.Typed:
+        """Text is always a column, to be read by the rules."""
+        if (own := self._title(expression := self._expressions[flag])) is not None:
+            return self.own(own)
+        if (number := _plain_number(expression)) is not None:
+            return sql.Typed("number", np.full(len(self.rows), number))
+        found = self._result(flag, wanted, {name: self.own(k) for name, k in self.needs[flag].items()})
+        return self._as_column(flag, found) if found.type == "text" else found
+
+    def _result(self, flag: str, wanted: Wanted, columns: dict[str, Column]) -> sql.Typed:
+        def note(what: str) -> None:
+            self.rules.notes.add(f"{flag}: {what}", 0)
+
+        zone = self._zone_of(flag)
+        try:
+            return Expression(self._trees[flag], columns, wanted, zone, note).result(len(self.rows))
+        except Invalid as error:
+            raise (error if error.detail.startswith("row ") else error.at(flag)) from None
+
+    def _as_column(self, flag: str, found: sql.Typed) -> Column:
+        if found.type == "text":
+            cells = found.values.tolist()
+        else:
+            cells = list(map(as_cell, self._rounded(flag, found).tolist()))
+        column = Column(flag, cells, self.rows, self.rules)
+        column.zone = self._zone_of(flag)
+        return column
+
+    def _zone_of(self, flag: str) -> str:
+        """An expression is worked out in the zone that its columns' titles name, or else in the file's."""
+        zones = {zone_in_title(self.titles[k]) for k in self.needs[flag].values()}
+        return min(filter(None, zones), default=self.rules.options.file_timezone or self.rules.zone)
+
+    def _rounded(self, flag: str, found: sql.Typed) -> Floats:
+        """To fifteen digits, so that 0.1 * 3 is not charged as a little over 0.3."""
+        numbers: Floats = found.values
+        if len(endless := np.flatnonzero(np.isinf(numbers))):
+            raise Invalid(f"{self.place(flag, endless[0])}: must be a finite number")
+        are_long = (
+            ~np.isnan(numbers) & (numbers != numbers.clip(-1e9, 1e9).round(6)) & (numbers != numbers.round())
+        )
+        numbers[are_long] = [float(f"{number:.15g}") for number in numbers[are_long].tolist()]
+        return numbers
 
     def _columns_of(self, flag: str) -> dict[str, int]:
         expression = self._expressions[flag]
@@ -79,18 +197,15 @@ class Sheet:
         if _plain_number(expression) is not None:
             return {}
         try:
-            found = {name: self._title(name) for name in sql.columns_in(expression)}
+            self._trees[flag] = sql.parsed(sql.with_titles_quoted(expression, self.titles))
         except Invalid as error:
-            raise Invalid(
-                f"{flag}: {quoted(expression)} {error.detail}; {self._advice(expression, expression)}"
-            ) from None
+            advice = self._advice(expression, expression)
+            raise Invalid(f"{flag}: {quoted(expression)} {error.detail}; {advice}") from None
+        found = {name: self._title(name) for name in sql.names_in(self._trees[flag])}
         for name, column in found.items():
-            if "." in name and column is not None and sql.quoted_name(name) not in expression:
-                raise Invalid(f"{flag}: {self._advice(name, expression)}")
             if column is None:
                 raise Invalid(f"{flag}: no column is titled {quoted(name)}; {self._advice(name, expression)}")
-        # SQL tells no letter case apart.
-        return {name.lower() if name.isascii() else name: k for name, k in found.items() if k is not None}
+        return {name: k for name, k in found.items() if k is not None}
 
     def _advice(self, name: str, expression: str) -> str:
         for title in self.titles:
@@ -108,35 +223,39 @@ class Sheet:
             raise Invalid(f"row {self._header_row}: several columns are titled {quoted(text)}; rename one")
         return found[0] if len(found) == 1 else None
 
-    def _read_rows(self) -> None:
-        width, notes = len(self.titles), self.rules.notes
-        filled_width = max(k + 1 for k, title in enumerate(self.titles) if title)
-        for row, cells in self._grid.rows():
-            if row < self._header_row:
-                notes.add("the text above the header was skipped", row)
-            if row <= self._header_row:
-                continue
-            if len(cells) > width and any(map(str.strip, cells[width:])):
-                advice = f"put quotes round any cell that holds {self._grid.delimiter!r}"
-                raise Invalid(
-                    f"row {row}: has {len(cells)} cells, but the header has {width}; {advice}", "ragged_row"
-                )
-            if len(cells) < filled_width:
-                notes.add("rows with fewer cells than the header were read as if the last were empty", row)
-                cells += [""] * (width - len(cells))
-            self.rows.append(row)
-            label = next(filter(None, map(str.strip, cells)), "")
-            self.labels.append(label if " " in label or TOTAL.fullmatch(label) else "")
+    def _read_rows(self, progress: Callable[[float], object]) -> None:
+        widths = Widths(self.titles, self._grid.delimiter, self.rules.notes)
+        for numbers, rows in self._body():
+            widths.fit_all(numbers, rows)
+            self.rows += numbers
             for k, column in self._cells.items():
-                cell = trimmed(cells[k])
-                column.append("" if cell in _NULLS else cell)
+                cells = as_cells(list(map(itemgetter(k), rows)))
+                column += cells if _NULLS.isdisjoint(cells) else ["" if c in _NULLS else c for c in cells]
+            firsts = [first if isinstance(first, str) else "-" for first in map(itemgetter(0), rows)]
+            if not all(firsts) or may_hold_a_total("\n".join(firsts)):
+                labels = (next(filter(None, as_cells(row)), "") for row in rows)
+                self.labels |= {
+                    n: each for n, each in zip(numbers, labels, strict=True) if WITH_TOTAL.search(each)
+                }
+            self.last_row = as_cells(rows[-1])
+            progress(self._grid.share_read())
+
+    def _body(self) -> Iterator[Block]:
+        for numbers, rows in self._grid.blocks():
+            above = 0
+            while above < len(rows) and numbers[above] <= self._header_row:
+                if numbers[above] < self._header_row:
+                    self.rules.notes.add("the text above the header was skipped", numbers[above])
+                above += 1
+            if above < len(rows):
+                yield Block(numbers[above:], rows[above:])
 
     def _every_cell(self) -> Iterator[tuple[int, str]]:
         """What may settle a doubtful cell: the needed columns, and the top of all the others."""
-        yield from ((k, cell) for k, cells in self._cells.items() for cell in cells if cell)
-        body = (cells for row, cells in self._grid.rows() if row > self._header_row)
-        for cells in islice(body, _ROWS_OF_EVIDENCE):
-            yield from ((k, trimmed(cell)) for k, cell in enumerate(cells) if k not in self._cells and cell)
+        for k, cells in self._cells.items():
+            yield from ((k, cell) for cell in dict.fromkeys(cells) if cell)
+        for cells in self.top(_ROWS_OF_EVIDENCE):
+            yield from ((k, cell) for k, cell in enumerate(cells) if k not in self._cells and cell)
 
 
 def _plain_number(expression: str) -> float | None:

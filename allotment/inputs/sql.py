@@ -1,25 +1,48 @@
 """SQL expressions, which DuckDB parses and evaluates in memory. It is loaded only when one is met."""
 
-import csv
 import json
-from collections.abc import Iterator, Mapping, Sequence
-from pathlib import Path
-from tempfile import TemporaryDirectory
+import re
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from functools import cache
+from itertools import combinations
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from api.formats.readers.cells import as_cell
+import numpy as np
+
+from api.formats.readers.cells import folded
 from service.core.errors import Invalid
 
 if TYPE_CHECKING:
     from duckdb import DuckDBPyConnection
 
-_NUMERIC = ("INT", "DOUBLE", "FLOAT", "DECIMAL")
+Node = dict[str, Any]
+
+_NUMERIC = re.compile(r"U?(?:TINY|SMALL|BIG|HUGE)INT|U?INTEGER|DOUBLE|FLOAT|DECIMAL\(\d+,\d+\)")
+_MICROSECONDS = "round({} * 1e6)::BIGINT"
+_FROM_ARRAY = {
+    "DATE": "DATE '1970-01-01' + {}::INTEGER",
+    "TIMESTAMPTZ": f"make_timestamptz({_MICROSECONDS})",
+    "TIME": f"TIME '00:00:00' + to_microseconds({_MICROSECONDS})",
+    "INTERVAL": f"to_microseconds({_MICROSECONDS})",
+}
+_TO_ARRAY = {
+    "number": "cell::DOUBLE",
+    "duration": "epoch(cell)",
+    "date": "(cell - DATE '1970-01-01')::DOUBLE",
+    "time": "epoch_us(cell::TIMESTAMPTZ) / 1e6",
+    "text": "cell::VARCHAR",
+}
 _ROW = '"#row"'
+_WORD = re.compile(r"""'[^']*'|"[^"]*"|(\w+)""")
+_MOST_KEYWORDS = 8
 
 
 class Typed(NamedTuple):
+    """Text is an array of objects, and "" if empty. All else is doubles: days for dates, or seconds."""
+
     type: str
-    values: Sequence[object]  # None where the cell is empty
+    values: Any
 
 
 class Mismatch(Invalid):
@@ -29,9 +52,11 @@ class Mismatch(Invalid):
 def connect(zone: str) -> "DuckDBPyConnection":
     import duckdb
 
-    database = duckdb.connect(config={"autoinstall_known_extensions": False, "temp_directory": ""})
+    database = duckdb.connect(
+        config={"autoinstall_known_extensions": False, "temp_directory": "", "threads": 1}
+    )
     database.execute("SET enable_progress_bar = false")
-    database.execute(f"SET TimeZone = '{zone}'")
+    database.execute(f"SET TimeZone = {quoted_text(zone)}")
     return database
 
 
@@ -39,63 +64,160 @@ def quoted_name(title: str) -> str:
     return '"' + title.replace('"', '""') + '"'
 
 
+def quoted_text(text: str) -> str:
+    return "'" + text.replace("'", "''") + "'"
+
+
 def reason_of(error: Exception) -> str:
     return str(error).partition("\n")[0].partition("Error: ")[2][:300] or "it is malformed"
 
 
-def columns_in(expression: str) -> list[str]:
-    """The names that it uses. Raises Invalid unless it is exactly one expression."""
+def kind_of(type: str) -> str:
+    """A key of `_TO_ARRAY`."""
+    if _NUMERIC.fullmatch(type):
+        return "number"
+    if type.startswith("TIMESTAMP") and not type.endswith("]"):
+        return "time"
+    return {"INTERVAL": "duration", "DATE": "date"}.get(type, "text")
+
+
+def with_titles_quoted(expression: str, titles: Collection[str]) -> str:
+    """A title such as End is also a keyword. As few are quoted as make the expression whole."""
+    known = set(map(folded, titles))
+    spans = [word.span() for word in _WORD.finditer(expression) if word[1] and folded(word[1]) in known]
+    spans = [span for span in spans if not _is_expression(expression[slice(*span)])][:_MOST_KEYWORDS]
+    for count in range(len(spans) + 1):
+        for chosen in combinations(spans, count):
+            text = expression
+            for start, end in reversed(chosen):
+                text = text[:start] + quoted_name(text[start:end]) + text[end:]
+            if _is_expression(text):
+                return text
+    return expression
+
+
+def parsed(expression: str) -> Node:
+    """Raises Invalid unless it is exactly one expression."""
     import duckdb
 
     try:
         duckdb.SQLExpression(expression)
-        with connect("UTC") as database:
-            (tree,) = database.execute("SELECT json_serialize_sql(?)", [f"SELECT {expression}"]).fetchall()[0]
-    except (duckdb.Error, UnicodeError, RuntimeError, TypeError) as error:
+        (node,) = _statement(expression)["statements"][0]["node"]["select_list"]
+    except (duckdb.Error, UnicodeError, RuntimeError, TypeError, LookupError, ValueError) as error:
         raise Invalid(f"is neither a column's title nor an SQL expression ({reason_of(error)})") from None
-    return list(dict.fromkeys(_references(json.loads(tree))))
+    return dict(node)
+
+
+def text_of(node: Node) -> str:
+    statement = _statement("1")
+    statement["statements"][0]["node"]["select_list"] = [node | {"alias": ""}]
+    return f"({_called('json_deserialize_sql', json.dumps(statement)).removeprefix('SELECT ')})"
+
+
+def children(node: Node) -> list[Node]:
+    """The expressions directly within one, in order."""
+    return [child for value in node.values() for child in _expressions_in(value)]
+
+
+def walk(node: Node) -> Iterator[Node]:
+    yield node
+    for child in children(node):
+        yield from walk(child)
+
+
+def name_of(node: Node) -> str | None:
+    """The column that it is."""
+    return ".".join(node["column_names"]) if node["class"] == "COLUMN_REF" else None
+
+
+def names_in(node: Node) -> list[str]:
+    return list(dict.fromkeys(filter(None, map(name_of, walk(node)))))
+
+
+def columns_in(expression: str) -> list[str]:
+    return names_in(parsed(expression))
+
+
+class Cells:
+    """Typed columns, and what an expression over them comes to. It can reach no file."""
+
+    def __init__(self, database: "DuckDBPyConnection", columns: Mapping[str, Typed], count: int) -> None:
+        self._database, self._count = database, count
+        arrays, shown = {"row": np.arange(count)}, [f"row AS {_ROW}"]
+        for number, (title, (type, values)) in enumerate(columns.items()):
+            arrays[name := f"c{number}"] = values
+            own = f"nullif({name}::VARCHAR, '')" if values.dtype == object else name
+            shown.append(f"({_FROM_ARRAY.get(type, '{}').format(own)})::{type} AS {quoted_name(title)}")
+        database.register("arrays", arrays)
+        database.execute(f"CREATE TEMPORARY VIEW cells AS SELECT {', '.join(shown)} FROM arrays")
+
+    def type_of(self, expression: str) -> str:
+        with _explained():
+            return str(self._database.sql(f"SELECT {expression} FROM cells").types[0])
+
+    def values(self, expression: str, kind: str) -> Any:
+        with _explained():
+            result = self._database.sql(f"SELECT {expression} AS cell FROM cells ORDER BY {_ROW}")
+            (values,) = result.project(_TO_ARRAY[kind]).fetchnumpy().values()
+        if len(values) != self._count:
+            raise Invalid("must give one result for each row")
+        return np.ma.filled(values, "" if kind == "text" else np.nan)
+
+
+@contextmanager
+def cells_of(columns: Mapping[str, Typed], count: int, zone: str) -> Iterator[Cells]:
+    with _sandbox().cursor() as database, _explained():
+        database.execute(f"SET enable_progress_bar = false; SET TimeZone = {quoted_text(zone)}")
+        yield Cells(database, columns, count)
 
 
 def evaluate(expression: str, columns: Mapping[str, Typed], count: int, zone: str) -> list[str]:
-    """A cell for each of `count` rows. A length of time is given in seconds."""
+    """A cell for each of `count` rows."""
+    with cells_of(columns, count, zone) as cells:
+        return list(cells.values(f"({expression}\n)", "text"))
+
+
+@contextmanager
+def _explained() -> Iterator[None]:
     import duckdb
 
     try:
-        with connect(zone) as database:
-            _load(database, columns, count)
-            database.execute("SET enable_external_access = false")
-            result = database.sql(f"SELECT ({expression}\n) AS cell FROM cells ORDER BY {_ROW}")
-            kind = str(result.types[0])
-            is_number = any(word in kind for word in _NUMERIC) and "[" not in kind
-            shown = "epoch(cell)" if kind == "INTERVAL" else "cell" if is_number else "cell::VARCHAR"
-            values = result.project(shown).fetchall()
-    except (duckdb.BinderException, duckdb.OutOfRangeException) as error:
+        yield
+    except (duckdb.BinderException, duckdb.OutOfRangeException, duckdb.ConversionException) as error:
         raise Mismatch(reason_of(error)) from None
-    except duckdb.Error as error:
+    except (duckdb.Error, UnicodeError) as error:
         raise Invalid(reason_of(error)) from None
-    if len(values) != count:
-        raise Invalid("must give one result for each row")
-    # Fifteen digits, so that 0.1 * 3 is not charged as a little over 0.3.
-    return [as_cell(float(f"{value:.15g}") if isinstance(value, float) else value) for (value,) in values]
 
 
-def _references(node: Any) -> Iterator[str]:
-    if isinstance(node, dict) and node.get("class") == "COLUMN_REF":
-        yield ".".join(node["column_names"])
-    elif isinstance(node, dict | list):
-        for child in node.values() if isinstance(node, dict) else node:
-            yield from _references(child)
+def _is_expression(text: str) -> bool:
+    import duckdb
+
+    with suppress(duckdb.Error, UnicodeError, RuntimeError, TypeError):
+        duckdb.SQLExpression(text)
+        return True
+    return False
 
 
-def _load(database: "DuckDBPyConnection", columns: Mapping[str, Typed], count: int) -> None:
-    """Through a file, which is DuckDB's quick way in without Arrow."""
-    declared = [f"{_ROW} BIGINT", *(f"{quoted_name(title)} {typed.type}" for title, typed in columns.items())]
-    database.execute(f"CREATE TABLE cells ({', '.join(declared)})")
-    with TemporaryDirectory(prefix="allotment-") as folder:
-        path = Path(folder, "cells.csv")
-        with path.open("w", encoding="utf-8", errors="replace", newline="") as file:
-            csv.writer(file).writerows(
-                zip(range(count), *(typed.values for typed in columns.values()), strict=True)
-            )
-        dialect = "AUTO_DETECT false, HEADER false, DELIMITER ',', QUOTE '\"', ESCAPE '\"', NEW_LINE '\\r\\n'"
-        database.execute(f"""COPY cells FROM '{str(path).replace("'", "''")}' ({dialect})""")
+def _expressions_in(value: object) -> Iterator[Node]:
+    if isinstance(value, dict) and "class" in value:
+        yield value
+    elif isinstance(value, dict | list):
+        for each in value.values() if isinstance(value, dict) else value:
+            yield from _expressions_in(each)
+
+
+def _statement(expression: str) -> Any:
+    return json.loads(_called("json_serialize_sql", f"SELECT {expression}"))
+
+
+def _called(function: str, text: str) -> str:
+    with _sandbox().cursor() as cursor:
+        return str(cursor.execute(f"SELECT {function}({quoted_text(text)})").fetchall()[0][0])
+
+
+@cache
+def _sandbox() -> "DuckDBPyConnection":
+    """One for the process, since starting it takes longer than most expressions."""
+    database = connect("UTC")
+    database.execute("SET enable_external_access = false")
+    return database

@@ -46,10 +46,10 @@ async def receive(
     )
 
 
-def _format(content_type: str) -> Format:
-    format = (
-        "json" if content_type.partition(";")[0].strip() in _UNNAMED else format_of_media_type(content_type)
-    )
-    if format is None:
+def _format(content_type: str) -> Format | None:
+    """None leaves it to the content."""
+    if content_type.partition(";")[0].strip() in _UNNAMED:
+        return None
+    if (format := format_of_media_type(content_type)) is None:
         raise UnsupportedBody("Content-Type: send application/json, application/x-ndjson or text/csv")
     return format

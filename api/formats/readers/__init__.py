@@ -38,7 +38,7 @@ class Reading:
     def __init__(
         self,
         file: BinaryIO | Grid,
-        format: Format,
+        format: Format | None,
         spec: Spec,
         limits: Limits,
         options: ReadOptions = ReadOptions(),  # noqa: B008 (frozen)
@@ -58,19 +58,30 @@ class Reading:
                 raise TooLarge(
                     f"there are more {self._field or 'samples'} than the limit of {self._limits.samples}"
                 )
-            if not isinstance(self._file, Grid):
-                self._progress(self._opened.source.share_read)
+            grid = self._file
+            self._progress(grid.share_read() if isinstance(grid, Grid) else self._opened.source.share_read)
             yield chunk
 
     def check_header(self) -> None:
         """Refuse a table with a column that looks like a typo. Iterating only warns of it."""
-        if self._format in ("csv", "xlsx") and (typos := self._table.header.typos):
+        if self._is_table and (typos := self._table.header.typos):
             raise Invalid(f"row {self._table.header.row}: {typos[0]}", "unknown_resource")
 
+    @property
+    def time_unit(self) -> str | None:
+        """That of the times read so far, if they are numbers."""
+        return self._table.timestamps.unit if self._is_table else "seconds"
+
+    @property
+    def _is_table(self) -> bool:
+        return isinstance(self._file, Grid) or not self._opened.is_json
+
     def _chunks(self) -> Iterator[list[Request]]:
-        if self._format in ("json", "ndjson"):
+        if not self._is_table:
             samples = JsonSamples(self._opened.source, self._spec, self._options, self.rows, self.warnings)
-            yield from samples.of_document(self._field) if self._format == "json" else samples.of_lines()
+            yield from (
+                samples.of_document(self._field) if self._opened.format == "json" else samples.of_lines()
+            )
             return
         for chunk in samples_of_table(self._table, self.rows):
             if self._spec.follows_a_calendar or self._table.header.finals:

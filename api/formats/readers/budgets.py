@@ -50,7 +50,7 @@ def read_budgets(
             resources[name] = {}
             for limit, column in limit_columns.items():
                 if cells[column]:
-                    resources[name][limit] = numbers.read(cells[column], column)
+                    resources[name][limit] = numbers.amount(cells[column], column)
             if "max" in limit_columns and "max" not in resources[name]:
                 notes.add("resources whose max is empty have no upper limit")
         except Invalid as error:

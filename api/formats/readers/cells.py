@@ -1,19 +1,27 @@
 """What CSV files and workbooks have in common: numbered rows of text."""
 
 import json
+import math
 import unicodedata
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date, time, timedelta
 from decimal import Decimal
+from itertools import compress
+from operator import itemgetter
+from typing import Any, NamedTuple
 
 Row = tuple[int, list[str]]
+
+BLOCK_ROWS = 2_000
 
 
 class StoredNumber(str):
     """A number that a workbook holds as one, so that its spelling is never in doubt."""
 
     currency = ""  # that its cell is formatted in
+    is_seconds = False  # as it was stored as a length of time
 
 
 def as_cell(value: object) -> str:
@@ -25,17 +33,62 @@ def as_cell(value: object) -> str:
     if isinstance(value, float | int | Decimal):
         return StoredNumber(str(value).removesuffix(".0"))
     if isinstance(value, timedelta):
-        return as_cell(value.total_seconds())
+        seconds = StoredNumber(as_cell(value.total_seconds()))
+        seconds.is_seconds = True
+        return seconds
+    if isinstance(value, bytes):
+        try:
+            return value.decode()
+        except UnicodeDecodeError:
+            return value.hex()
     if isinstance(value, list):
         return json.dumps(value, default=str)
     return value.isoformat() if isinstance(value, date | time) else str(value)
 
 
+def as_cells(values: Sequence[Any]) -> list[str]:
+    """A column's, trimmed."""
+    kinds = set(map(type, values))
+    if kinds == {str}:
+        return list(map(str.strip, values))
+    if kinds == {int}:
+        return list(map(StoredNumber, values))
+    if kinds == {float} and not any(map(math.isnan, values)):
+        return [StoredNumber(text.removesuffix(".0")) for text in map(repr, values)]
+    return [trimmed(value if isinstance(value, str) else as_cell(value)) for value in values]
+
+
+class Block(NamedTuple):
+    numbers: Sequence[int]
+    rows: Sequence[Any]
+
+    def filled(self) -> "Block":
+        """Without the empty rows. The first cell nearly always tells."""
+        with suppress(IndexError, TypeError):
+            if all(map(str.strip, map(itemgetter(0), self.rows))):
+                return self
+        kept = [any(map(_is_filled, row)) for row in self.rows]
+        return (
+            self if all(kept) else Block(list(compress(self.numbers, kept)), list(compress(self.rows, kept)))
+        )
+
+
 @dataclass(frozen=True)
 class Grid:
-    rows: Callable[[], Iterator[Row]]  # from the top on each call, without the empty rows
+    blocks: Callable[[], Iterator[Block]]  # from the top on each call, without the empty rows
     delimiter: str | None = None
-    is_merged: Callable[[int, int], bool] = lambda row, column: False  # with the cell above it
+    merged: frozenset[tuple[int, int]] = frozenset()  # rows and columns, each merged with the cell above
+    is_text: bool = True  # or else its blocks hold values, and only those in use become cells
+    share_read: Callable[[], float] = lambda: 0.0
+
+    def rows(self) -> Iterator[Row]:
+        for numbers, rows in self.blocks():
+            cells = rows if self.is_text else (list(map(as_cell, row)) for row in rows)
+            yield from zip(numbers, cells, strict=True)
+
+
+def _is_filled(value: object) -> bool:
+    return bool(value.strip()) if isinstance(value, str) else value is not None
 
 
 def trimmed(cell: str) -> str:

@@ -3,10 +3,12 @@
 import csv
 import io
 import re
+from collections import deque
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import islice
 
-from api.formats.readers.cells import Grid, Row
+from api.formats.readers.cells import BLOCK_ROWS, Block, Grid, Row
 from api.formats.readers.header import HEADER_WITHIN_ROWS, ResourceNames, likeliest_header, widest_row
 from api.formats.readers.numbers import spelling
 from api.formats.readers.options import DELIMITERS
@@ -14,6 +16,7 @@ from api.formats.readers.source import Source
 from service.core.errors import Invalid, TooLarge
 
 _SEP_LINE = re.compile(r'"?sep=([^"\r\n])"?[,;\t ]*(?:[\r\n]|$)', re.IGNORECASE)
+_MARKUP = re.compile(r"\s*<(?:\?xml|!doctype|html|table|meta)", re.IGNORECASE)
 _MALFORMED = "malformed_csv"
 
 
@@ -23,6 +26,8 @@ def csv_grid(source: Source, names: ResourceNames, stated_delimiter: str | None)
     head = next(source.blocks()).decode()
     if not source.head.strip():
         raise Invalid("the file is empty", "no_samples")
+    if _MARKUP.match(head):
+        raise Invalid("this is HTML or XML; open it in a spreadsheet, and save it as xlsx or CSV", _MALFORMED)
     declared = _SEP_LINE.match(head)
     if stated_delimiter:
         delimiter = DELIMITERS[stated_delimiter]
@@ -30,7 +35,9 @@ def csv_grid(source: Source, names: ResourceNames, stated_delimiter: str | None)
         delimiter = declared[1]
     else:
         delimiter = max(DELIMITERS.values(), key=lambda mark: _fitness(head, mark, names))
-    return Grid(lambda: _rows(source, delimiter, skip_first=bool(declared)), delimiter)
+    return Grid(
+        lambda: _blocks(source, delimiter, bool(declared)), delimiter, share_read=lambda: source.share_read
+    )
 
 
 def _fitness(head: str, delimiter: str, names: ResourceNames) -> tuple[int, ...]:
@@ -49,29 +56,61 @@ def _trial(head: str, delimiter: str) -> Iterator[Row]:
         return
 
 
-def _rows(source: Source, delimiter: str, skip_first: bool) -> Iterator[Row]:
-    row, row_bytes, row_lines, most_bytes = 1, 0, 0, source.limits.body_bytes
+def _blocks(source: Source, delimiter: str, skips_first: bool) -> Iterator[Block]:
+    """Where each line is a row, a block is cut in one call."""
+    row, more = 1, _line_blocks(source)
+    for lines in more:
+        rows: list[list[str]] = []
+        with suppress(csv.Error):  # the careful way names the row
+            # A quote that is left open swallows the extra line.
+            rows = list(csv.reader([*lines, "-"], delimiter=delimiter, skipinitialspace=delimiter != " "))[
+                :-1
+            ]
+        if len(rows) != len(lines):
+            rows = list(_careful_rows(deque(lines), more, row, delimiter, source.limits.body_bytes))
+        skipped = int(skips_first and row == 1)
+        yield Block(range(row + skipped, row + len(rows)), rows[skipped:]).filled()
+        row += len(rows)
+
+
+def _line_blocks(source: Source) -> Iterator[list[str]]:
+    for lines in source.line_blocks():
+        for start in range(0, len(lines), BLOCK_ROWS):
+            some = list(map(bytes.decode, lines[start : start + BLOCK_ROWS]))
+            # Files that were joined keep a byte-order mark each, and DOS ended a file with a mark.
+            if "\ufeff" in (text := "".join(some)) or "\x1a" in text:
+                some = [line.removeprefix("\ufeff").removesuffix("\x1a") for line in some]
+            yield some
+
+
+def _careful_rows(
+    waiting: deque[str], more: Iterator[list[str]], row: int, delimiter: str, most_bytes: int
+) -> Iterator[list[str]]:
+    """Those of the waiting lines. It takes more only to complete a row."""
+    row_bytes, row_lines = 0, 0
 
     def open_quote() -> Invalid:
         return Invalid(f"row {row}: a quote is opened and not closed; close it or remove it", _MALFORMED)
 
     def lines() -> Iterator[str]:
         nonlocal row_bytes, row_lines
-        for line in source.lines():
+        while waiting or row_lines:
+            if not waiting:
+                waiting.extend(next(more, ()))
+            if not waiting:
+                raise open_quote()
+            line = waiting.popleft()
             row_bytes += len(line)
             row_lines += 1
             if row_lines > 1 and row_bytes > most_bytes:
                 raise TooLarge(f"row {row}: is longer than the limit of {most_bytes} bytes")
-            yield line.decode().removeprefix("\ufeff").removesuffix("\x1a")  # the end-of-file mark of DOS
-        if row_lines:
-            raise open_quote()
+            yield line
 
     try:
         for cells in csv.reader(lines(), delimiter=delimiter, skipinitialspace=delimiter != " "):
             if row_lines > 1 and _swallows_rows(cells, delimiter):
                 raise open_quote()
-            if any(map(str.strip, cells)) and not (skip_first and row == 1):
-                yield row, cells
+            yield cells
             row, row_bytes, row_lines = row + 1, 0, 0
     except csv.Error:
         if row_lines > 1:

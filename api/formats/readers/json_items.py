@@ -22,7 +22,7 @@ _IS_SYNTAX = bytes(byte in b'"[]{},' for byte in range(256))
 
 
 def ndjson_items(source: Source) -> Iterator[tuple[int, bytes]]:
-    return _filled(source.lines(), 1)
+    return filled_lines(source.lines(), 1)
 
 
 def piped_items(pipe: io.BufferedReader, limits: Limits) -> Iterator[list[tuple[int, bytes]]]:
@@ -30,14 +30,14 @@ def piped_items(pipe: io.BufferedReader, limits: Limits) -> Iterator[list[tuple[
     rest, count = b"", 0
     while block := pipe.read1(BLOCK_BYTES):
         *lines, rest = (rest + block).split(b"\n")
-        yield list(_filled(lines, count + 1))
+        yield list(filled_lines(lines, count + 1))
         count += len(lines)
         if len(rest) > limits.body_bytes:
             raise TooLarge(f"line {count + 1}: is longer than the limit of {limits.body_bytes} bytes")
-    yield list(_filled(rest.splitlines(), count + 1))
+    yield list(filled_lines(rest.splitlines(), count + 1))
 
 
-def _filled(lines: Iterable[bytes], first_number: int) -> Iterator[tuple[int, bytes]]:
+def filled_lines(lines: Iterable[bytes], first_number: int) -> Iterator[tuple[int, bytes]]:
     for number, line in enumerate(lines, first_number):
         # Files that were joined end to end keep a byte-order mark each.
         if item := line.removeprefix(codecs.BOM_UTF8).strip():

@@ -43,8 +43,9 @@ class JsonSamples:
         def note(what: str) -> None:
             self._noted.setdefault(what, number)
 
+        options, zone = self._options, self._options.file_timezone or self._spec.timezone
         timestamps = Timestamps(
-            self._options.date_order, lambda: self._times(items), self._spec.timezone, note
+            options.date_order, lambda: self._times(items), zone, note, unit=options.time_unit
         )
         chunk: list[Request] = []
         texts: dict[int, bytes] = {}
@@ -54,9 +55,9 @@ class JsonSamples:
                 sample = self._decode(item)
             except AllotmentError as error:
                 raise error.at(place(number)) from None
-            if isinstance(sample.time, str):
+            if isinstance(sample.time, str) or (options.time_unit and sample.time is not None):
                 try:
-                    sample.time = timestamps.seconds(sample.time)
+                    sample.time = timestamps.seconds(str(sample.time))
                 except AllotmentError as error:
                     raise error.at(f"{place(number)}: time") from None
             if item.count(b'"value"') < len(sample.options) and not self._spec.serves_all:

@@ -5,7 +5,7 @@ _MOST_NOTES = 20
 
 class Notes:
     def __init__(self) -> None:
-        self.row = 0  # the one being read
+        self.row = 0  # the one being read; 0 for what is said of whole columns
         self._rows: dict[str, tuple[int, int]] = {}
 
     def add(self, what: str, row: int | None = None) -> None:
@@ -16,6 +16,10 @@ class Notes:
 
     def sentences(self, unit: str = "row") -> list[str]:
         return [
-            f"{unit} {first}: {what}" if first == last else f"from {unit} {first} to {unit} {last}: {what}"
+            f"from {unit} {first} to {unit} {last}: {what}"
+            if first != last
+            else f"{unit} {first}: {what}"
+            if first
+            else what
             for what, (first, last) in self._rows.items()
         ]

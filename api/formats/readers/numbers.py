@@ -3,11 +3,18 @@
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
+from operator import attrgetter
+
+import numpy as np
 
 from api.formats.readers.cells import StoredNumber
+from api.formats.readers.units import scaled, split_unit
+from service.core.arrays import Floats
 from service.core.errors import Invalid, quoted
 
 _CURRENCY_WORDS = (
@@ -30,6 +37,11 @@ def _grammar(mark: str, group: str) -> re.Pattern[str]:
 
 _GRAMMARS = {"point": _grammar(".", ","), "comma": _grammar(",", ".")}
 _TO_PYTHON = {"point": str.maketrans("", "", ",' "), "comma": str.maketrans(",", ".", ".' ")}
+_AS_ONES = bytes.maketrans(b"0123456789", b"1111111111")
+_BARE_DIGITS = {
+    mark: (bytes.maketrans(b",", b"."), bytes(set(range(256)) - set(b"0123456789\n" + sign)))
+    for mark, sign in (("point", b"."), ("comma", b","))
+}
 
 
 @dataclass(frozen=True)
@@ -69,6 +81,15 @@ def spelling(text: str) -> Spelling:
     return Spelling(by_mark, currency, percent)
 
 
+def _sign_and_least(shape: bytes, mark: str) -> tuple[float, float]:
+    """The sign is 0 if the digits alone do not give the number. Grouped digits never start with a zero."""
+    number, bare = spelling(shape.decode()).by_mark.get(mark), shape.translate(*_BARE_DIGITS[mark])
+    if not number or bare.count(b".") > 1 or abs(number) != float(bare or 0):
+        return 0.0, 0.0
+    whole = bare.partition(b".")[0]
+    return math.copysign(1, number), 0.0 if whole in shape else 10.0 ** (len(whole) - 1)
+
+
 class Numbers:
     """Reads a table's numeric cells, and holds each column to one decimal mark and one currency.
 
@@ -86,6 +107,49 @@ class Numbers:
         self._cells, self._note = cells, note
         self._marks: dict[int, str] = {}
         self._currencies: dict[int, str] = {}
+        self._with_units: set[tuple[int, bool]] = set()
+
+    def amount(self, text: str, column: int, percent_allowed: bool = False) -> float:
+        """A number that may have a unit, as 2Gi has."""
+        if not (text[-1].isalpha() and (parts := split_unit(text))):
+            return self.read(text, column, percent_allowed)
+        number = scaled(self.read(parts[0], column), parts[1])
+        is_in_doubt = parts[1] > 1 and "i" not in text
+        if (column, is_in_doubt) not in self._with_units:
+            self._with_units.add((column, is_in_doubt))
+            doubt = "; for powers of 1,024, as Slurm means them, write Gi for G, such as by COLUMN || 'i'"
+            self._note(f"amounts such as {quoted(text)} were read as {number:,.15g}{doubt * is_in_doubt}")
+        return number
+
+    def read_alike(self, cells: Sequence[str], column: int) -> Floats:
+        """A whole column at once. NaN stands for an empty cell, and for one that must be read by itself.
+
+        Of the cells that differ only in their digits, one is read by the rules, and the rest follow it.
+        """
+        numbers = np.full(len(cells), np.nan)
+        if StoredNumber in set(map(type, cells)):
+            filled = list(filter(None, cells))
+            if set(map(type, filled)) == {StoredNumber} and not any(map(attrgetter("currency"), filled)):
+                are_filled = slice(None) if len(filled) == len(cells) else list(map(bool, cells))
+                numbers[are_filled] = np.fromiter(map(float, filled), float)
+            return np.where(np.isfinite(numbers), numbers, np.nan)
+        text = "\n".join(cells).encode(errors="replace")
+        if len(shapes := text.translate(_AS_ONES).split(b"\n")) != len(cells):
+            return numbers
+        codes = {shape: code for code, shape in enumerate(dict.fromkeys(shapes))}
+        code_of = np.fromiter(map(codes.__getitem__, shapes), np.intp, len(cells))
+        readable = []
+        for shape, first in zip(codes, np.unique(code_of, return_index=True)[1].tolist(), strict=True):
+            with suppress(Invalid):
+                self.read(cells[first], column)
+                readable.append(shape)
+        mark, signs, least = self._marks.get(column, "point"), np.zeros(len(codes)), np.zeros(len(codes))
+        for shape in readable:
+            signs[codes[shape]], least[codes[shape]] = _sign_and_least(shape, mark)
+        are_alike = signs[code_of] != 0
+        digits = compress(text.translate(*_BARE_DIGITS[mark]).split(b"\n"), are_alike.tolist())
+        numbers[are_alike] = np.fromiter(map(float, digits), float)
+        return np.where((numbers >= least[code_of]) & np.isfinite(numbers), numbers * signs[code_of], np.nan)
 
     def read(self, text: str, column: int, percent_allowed: bool = False) -> float:
         plain = text.isdecimal()

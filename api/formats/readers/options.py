@@ -2,7 +2,9 @@
 
 import codecs
 from email.message import Message
+from functools import cache
 from typing import Literal
+from zoneinfo import available_timezones
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator
 
@@ -23,6 +25,7 @@ MEDIA_TYPES: dict[str, Format] = {
 DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "pipe": "|"}
 # Python lists these as text encodings, but no file is saved in them.
 _NOT_FOR_FILES = {"idna", "punycode", "unicode-escape", "raw-unicode-escape", "undefined", "utf-7"}
+_listed_zones = cache(available_timezones)
 
 
 class ReadOptions(BaseModel):
@@ -44,14 +47,29 @@ class ReadOptions(BaseModel):
         default=None,
         description="Settles dates such as 03/04/2026. Default: settled by the rest of the column.",
     )
+    file_timezone: str | None = Field(
+        default=None,
+        max_length=64,
+        description="The zone of the file's times that state none, such as UTC. Default: the allocator's.",
+    )
+    time_unit: Literal["seconds", "milliseconds", "microseconds", "nanoseconds", "excel"] | None = Field(
+        default=None, description="The unit of times that are numbers. Default: settled by their size."
+    )
     sheet: str | None = Field(
         default=None,
         max_length=255,
-        description="The sheet of an xlsx file. Default: the only one with a table.",
+        description="The sheet of a workbook. Default: the only one with a table.",
     )
     ignore: str | None = Field(
         default=None, max_length=4_000, description="Columns to leave out on purpose, separated by commas."
     )
+
+    @field_validator("file_timezone")
+    @classmethod
+    def _is_a_zone(cls, zone: str | None) -> str | None:
+        if zone is not None and not is_zone(zone):
+            raise ValueError(f"{quoted(zone)} is not a time zone; write one such as UTC or Europe/Berlin")
+        return zone
 
     @field_validator("encoding")
     @classmethod
@@ -65,6 +83,11 @@ class ReadOptions(BaseModel):
         except (LookupError, ValueError):
             pass
         raise ValueError(f"{quoted(encoding)} is not a text encoding; try utf-8, utf-16 or cp1252")
+
+
+def is_zone(name: str) -> bool:
+    """Only a listed name, since zoneinfo would open any other as a file."""
+    return name == "UTC" or (name != "localtime" and name in _listed_zones())
 
 
 def format_of_media_type(content_type: str) -> Format | None:

@@ -9,6 +9,7 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from functools import cached_property
+from itertools import chain
 from typing import BinaryIO
 
 from service.core.errors import Invalid, TooLarge, quoted
@@ -178,6 +179,9 @@ class Source:
 
     def lines(self) -> Iterator[bytes]:
         """Each line with its end, which may be LF, CRLF or CR."""
+        return chain.from_iterable(self.line_blocks())
+
+    def line_blocks(self) -> Iterator[list[bytes]]:
         rest, count, most = b"", 0, self.limits.body_bytes
         for block in self.blocks():
             lines = (rest + block).splitlines(keepends=True)
@@ -187,6 +191,6 @@ class Source:
                         raise TooLarge(f"line {number}: is longer than the limit of {most} bytes")
             rest = lines.pop() if lines else b""
             count += len(lines)
-            yield from lines
+            yield lines
         if rest:
-            yield rest
+            yield [rest]

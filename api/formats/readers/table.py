@@ -14,13 +14,15 @@ from api.formats.readers.options import ReadOptions
 from api.formats.readers.table_finals import Final
 from api.formats.readers.timestamps import BARE_CLOCK, Timestamps
 from api.formats.readers.totals import TOTAL, Totals, totals_row
+from api.formats.readers.units import Durations, is_duration
+from api.formats.readers.widths import Widths
 from api.formats.schemas.fields import LARGEST_INTEGER, MAX_SECONDS
 from service.core.amounts import MAX_AMOUNT, Amount
 from service.core.errors import Invalid, quoted
 from service.core.limits import Limits
 
 DEFAULT_OPTION = "accept"
-_SHORTENED_ID = re.compile(r"\d[.,]\d+E\+\d\d")
+_SHORTENED_ID = re.compile(r"\d[.,]\d+[Ee]\+\d\d")
 _TIME_OF_DAY = re.compile(r"(?i)\d\d?(?::[\d:.,]+| ?[ap]\.?m)[a-z. ]*(?:[-+][\d:]+)?")
 _DATE_TITLE = re.compile(r"(?i)date|datum|day")
 
@@ -53,7 +55,11 @@ class Table:
         self.notes = Notes()
         self._column = 0  # of the cell being read, which an error will name
         self._numbers = Numbers(options.decimal, grid.delimiter == ",", self._numeric_cells, self.notes.add)
-        self._timestamps = Timestamps(options.date_order, self._times, names.spec.timezone, self.notes.add)
+        zone = options.file_timezone or names.spec.timezone
+        self.timestamps = Timestamps(
+            options.date_order, self._times, zone, self.notes.add, unit=options.time_unit
+        )
+        self._durations = Durations(lambda: (text for _, text in self._numeric_cells()))
         self._last_time = "", 0.0
         self._totals = Totals(self.notes.add)
         if "resource" in self._columns:
@@ -63,7 +69,7 @@ class Table:
     def warnings(self) -> list[str]:
         dates = [title for title in self.header.unknown if _DATE_TITLE.search(title)]
         doubt = f"the times have no dates; if column {quoted((dates or [''])[0])} has them, title it 'date'"
-        is_in_doubt = bool(dates) and self._timestamps.kind == "a time of day"
+        is_in_doubt = bool(dates) and self.timestamps.kind == "a time of day"
         return self.header.warnings() + [doubt] * is_in_doubt + self.notes.sentences()
 
     def column(self, name: str) -> Iterator[tuple[int, str]]:
@@ -74,13 +80,12 @@ class Table:
                 yield row, text
 
     def entries(self) -> Iterator[Entry]:
-        width, usual_width, above = len(self.header.titles), 0, None
+        fewest = 1 + max(self._columns.get(name, 0) for name in ("request", "option", "value"))
+        widths, above = Widths(self.header.titles, self._grid.delimiter, self.notes, fewest), None
         for row, cells in self._body():
             self.notes.row = row
             label = self._label(cells)
-            usual_width = usual_width or len(cells)
-            if len(cells) != width or usual_width > width:
-                self._fit(cells, usual_width)
+            widths.fit(row, cells)
             for column in self.header.untitled:
                 if cells[column].strip():
                     self.notes.add(f"column {column_letters(column)} was ignored, as it has no title")
@@ -92,7 +97,8 @@ class Table:
                 self._totals.check(label, entry.value)
             except Invalid as error:
                 raise error.at(f"row {row}") from None
-            self._check_merged(entry, above)
+            if self._grid.merged:
+                self._check_merged(entry, above)
             yield (above := entry)
 
     def _body(self) -> Iterator[Row]:
@@ -125,23 +131,6 @@ class Table:
                 raise Invalid(f"row {row}: {detail}")
             self.notes.add("the text above the header was skipped", row)
 
-    def _fit(self, cells: list[str], usual_width: int) -> None:
-        """An unquoted delimiter shifts the cells after it. Spare empty cells are safe only on every row."""
-        width = len(self.header.titles)
-        counts = f"row {self.notes.row}: has {len(cells)} cells, but"
-        advice = f"put quotes round any cell that holds {self._grid.delimiter!r}"
-        if any(map(str.strip, cells[width:])) or len(cells) > width >= usual_width:
-            raise Invalid(f"{counts} the header has {width}; {advice}", "ragged_row")
-        if usual_width > width and len(cells) != usual_width:
-            raise Invalid(
-                f"{counts} the first row under the header has {usual_width}; {advice}", "ragged_row"
-            )
-        if any(map(str.strip, self.header.titles[len(cells) :])):
-            if len(cells) <= max(self._columns.get(name, 0) for name in ("request", "option", "value")):
-                raise Invalid(f"{counts} the header has {width}; complete the row or delete it", "ragged_row")
-            self.notes.add("rows with fewer cells than the header were read as if the last were empty")
-        cells.extend([""] * (width - len(cells)))
-
     def _label(self, cells: list[str]) -> str:
         """What a row of totals would be known by."""
         column = self._columns.get("request", len(cells))
@@ -153,7 +142,7 @@ class Table:
 
     def _check_merged(self, entry: Entry, above: Entry | None) -> None:
         is_one_request = above and entry.request is not None and entry.request == above.request
-        if not is_one_request and self._grid.is_merged(entry.row, column := self._columns.get("value", -1)):
+        if not is_one_request and (entry.row, column := self._columns.get("value", -1)) in self._grid.merged:
             detail = "is merged with the cell above, so it would count twice; give the rows one `request` id"
             raise Invalid(f"{self.header.place(entry.row, column)}: {detail}, or a value each")
 
@@ -183,7 +172,11 @@ class Table:
             if part in ("use", "amount"):
                 final.use |= dict.fromkeys([resource] if resource else use, self._amount(text))
             else:
-                final.numbers[part] = number = self._numbers.read(text, self._column, part == "share")
+                if part == "seconds" and is_duration(text):
+                    number = self._durations.seconds(text)
+                else:
+                    number = self._numbers.read(text, self._column, part == "share")
+                final.numbers[part] = number
                 if part != "value" and not 0 <= number <= (most := 1 if part == "share" else MAX_SECONDS):
                     raise Invalid(f"{quoted(text)} must be from 0 to {most:g}")
         return finals
@@ -221,7 +214,7 @@ class Table:
         return use
 
     def _amount(self, text: str) -> float:
-        if not 0 <= (amount := self._numbers.read(text, self._column)) <= MAX_AMOUNT:
+        if not 0 <= (amount := self._numbers.amount(text, self._column)) <= MAX_AMOUNT:
             raise Invalid(f"{quoted(text)} must be an amount from 0 to 1e15")
         return amount
 
@@ -238,7 +231,7 @@ class Table:
                 raise Invalid(f"{quoted(text)} must be from 0 to 1, or from 0% to 100%")
         if self._cell(cells, "time") and (text := self._time_of(cells)):
             if text != self._last_time[0]:
-                self._last_time = text, self._timestamps.seconds(text)
+                self._last_time = text, self.timestamps.seconds(text)
             position["time"] = self._last_time[1]
         return position
 

@@ -1,6 +1,5 @@
 """Gather a table's rows into samples, in the order in which each request first appears."""
 
-import math
 from array import array
 from collections import OrderedDict
 from collections.abc import Iterator
@@ -12,6 +11,7 @@ from api.formats.readers.cells import folded
 from api.formats.readers.source import CHUNK_SAMPLES
 from api.formats.readers.table import Entry, Table
 from api.formats.readers.table_finals import Final
+from api.formats.readers.totals import is_sum_of_rest
 from service.core.errors import Invalid, TooLarge, quoted
 from service.core.request import Option, Request
 
@@ -35,19 +35,24 @@ class _Draft(msgspec.Struct, gc=False):
 def samples_of_table(table: Table, first_rows: "array[int]") -> Iterator[list[Request]]:
     """Each request's first row is added to `first_rows`."""
     chunk: list[Request] = []
-    cells, count, value_total, last_value = 0, 0, 0.0, 0.0
+    cells, count, value_total, first_value, last_value = 0, 0, 0.0, 0.0, 0.0
     for draft in _complete_drafts(table):
         chunk.append(_sample(draft, table))
         first_rows.append(draft.first_row)
         cells += draft.cells
         last_value = sum(draft.values.values())
+        first_value = first_value if len(first_rows) > 1 else last_value
         count, value_total = count + bool(last_value), value_total + last_value
         if len(chunk) == CHUNK_SAMPLES or cells > CHUNK_CELLS:
             yield chunk
             chunk, cells = [], 0
-    if count > 3 and last_value and math.isclose(2 * last_value, value_total):
+    if is_sum_of_rest(last_value, value_total, count):
         table.notes.add(
             "the value is the sum of all above it; if this is a row of totals, delete it", draft.first_row
+        )
+    if is_sum_of_rest(first_value, value_total, count):
+        table.notes.add(
+            "the value is the sum of all below it; if this is a row of totals, delete it", first_rows[0]
         )
     if chunk:
         yield chunk

@@ -1,4 +1,4 @@
-"""What a sheet's XML says of its cells that Calamine does not: errors, missing results, and currencies."""
+"""What a workbook says of its cells that Calamine does not: errors, missing results, and currencies."""
 
 import io
 import posixpath
@@ -8,6 +8,7 @@ from collections import defaultdict
 from typing import NamedTuple
 from xml.etree import ElementTree
 
+from api.formats.readers.cells import column_letters
 from api.formats.readers.numbers import CURRENCY
 from api.formats.readers.source import BLOCK_BYTES
 
@@ -15,6 +16,10 @@ from api.formats.readers.source import BLOCK_BYTES
 _ERROR_CELL = re.compile(rb'<(?:\w+:)?c ([^>]*\bt="e"[^>]*)>')
 _UNCALCULATED_CELL = re.compile(
     rb'<c ((?![^>]*t="str")[^>]*)><f[^>]*(?:/>|>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>'
+)
+# The same errors in an xls file: a BOOLERR record, or a FORMULA record with such a result.
+_XLS_ERROR = re.compile(
+    rb"(?s)\x05\x02\x08\x00(..)(.)\x00...\x01|\x06\x00..(..)(.)\x00..\x02\x00.\x00{3}\xff\xff"
 )
 _ADDRESS = re.compile(rb'\br="([A-Z]+)(\d+)"')
 _LOCALE = re.compile(r"\[\$([^\]-]*)[^\]]*\]")  # [$€-407] shows €, and [$-409] shows nothing
@@ -26,6 +31,7 @@ ByCell = dict[int, dict[str, str]]  # by row number and column letters
 class Marks(NamedTuple):
     faults: ByCell  # what to show in place of a cell that has no value
     currencies: ByCell  # only where the workbook has several
+    are_of_any_sheet: bool = False  # so that they count only for an empty cell
 
 
 def with_plain_paths(archive: zipfile.ZipFile, data: bytes) -> bytes:
@@ -40,6 +46,8 @@ def with_plain_paths(archive: zipfile.ZipFile, data: bytes) -> bytes:
 
 def marks_of(archive: zipfile.ZipFile, sheet_name: str) -> Marks:
     marks = Marks(defaultdict(dict), defaultdict(dict))
+    if "xl/workbook.xml" not in archive.namelist():  # ods or xlsb
+        return marks
     sought = [
         (_ERROR_CELL, marks.faults, "#ERROR"),
         (_UNCALCULATED_CELL, marks.faults, "#FORMULA that was never calculated"),
@@ -56,6 +64,14 @@ def marks_of(archive: zipfile.ZipFile, sheet_name: str) -> Marks:
                     if address := _ADDRESS.search(attributes):
                         found[int(address[2])][address[1].decode()] = mark
             overlap = block[-(2**16) :]  # longer than any formula
+    return marks
+
+
+def marks_of_xls(data: bytes) -> Marks:
+    marks = Marks(defaultdict(dict), {}, are_of_any_sheet=True)
+    for found in _XLS_ERROR.findall(data):
+        row, column = filter(None, found)
+        marks.faults[int.from_bytes(row, "little") + 1][column_letters(column[0])] = "#ERROR"
     return marks
 
 

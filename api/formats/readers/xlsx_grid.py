@@ -5,14 +5,15 @@ import zipfile
 import zlib
 from collections import defaultdict
 from collections.abc import Iterator
+from itertools import islice
 from xml.etree import ElementTree
 
 from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, SheetTypeEnum
 
-from api.formats.readers.cells import Grid, Row, StoredNumber, as_cell, column_letters
+from api.formats.readers.cells import BLOCK_ROWS, Block, Grid, Row, StoredNumber, as_cell, column_letters
 from api.formats.readers.header import ResourceNames, likeliest_header
 from api.formats.readers.source import Source
-from api.formats.readers.xlsx_cells import Marks, marks_of, with_plain_paths
+from api.formats.readers.xlsx_cells import Marks, marks_of, marks_of_xls, with_plain_paths
 from service.core.errors import Invalid, TooLarge, quoted
 
 _UNREADABLE = (CalamineError, zipfile.BadZipFile, zlib.error, KeyError, ElementTree.ParseError)
@@ -21,15 +22,16 @@ _UNREADABLE = (CalamineError, zipfile.BadZipFile, zlib.error, KeyError, ElementT
 def xlsx_grid(source: Source, names: ResourceNames, sheet_name: str | None) -> Grid:
     data, most = b"".join(source.raw_blocks()), source.limits.training_bytes
     try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            if sum(member.file_size for member in archive.infolist()) > most:
-                raise TooLarge(f"the workbook is over the limit of {most} bytes, counted after decompression")
-            data = with_plain_paths(archive, data)
+        if is_zip := data.startswith(b"PK"):
+            with zipfile.ZipFile(io.BytesIO(data)) as archive:
+                if sum(member.file_size for member in archive.infolist()) > most:
+                    detail = f"the workbook is over the limit of {most} bytes, counted after decompression"
+                    raise TooLarge(detail)
+                data = with_plain_paths(archive, data)
         sheet = _chosen_sheet(CalamineWorkbook.from_filelike(io.BytesIO(data)), names, sheet_name)
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            marks = marks_of(archive, sheet.name)
+        marks = marks_of(zipfile.ZipFile(io.BytesIO(data)), sheet.name) if is_zip else marks_of_xls(data)
     except _UNREADABLE:
-        detail = "the workbook is damaged, has a password or is not xlsx; save it again as xlsx or CSV"
+        detail = "the workbook is damaged or has a password; save it again as xlsx or CSV"
         raise Invalid(detail, "malformed_xlsx") from None
     last_row = sheet.end[0] if sheet.end else 0
     merged = {
@@ -37,7 +39,13 @@ def xlsx_grid(source: Source, names: ResourceNames, sheet_name: str | None) -> G
         for (top, left), (bottom, _) in sheet.merged_cell_ranges or []
         for index in range(top + 1, min(bottom, last_row) + 1)
     }
-    return Grid(lambda: _rows(sheet, marks), None, lambda row, column: (row, column) in merged)
+
+    def blocks() -> Iterator[Block]:
+        rows = _rows(sheet, marks)
+        while some := dict(islice(rows, BLOCK_ROWS)):
+            yield Block(list(some), list(some.values()))
+
+    return Grid(blocks, None, frozenset(merged))
 
 
 def _chosen_sheet(workbook: CalamineWorkbook, names: ResourceNames, wanted: str | None) -> CalamineSheet:
@@ -69,7 +77,10 @@ def _rows(sheet: CalamineSheet, marks: Marks) -> Iterator[Row]:
     for index, values in enumerate(sheet.iter_rows()):
         cells = margin + [as_cell(value) for value in values]
         if faulty := marks.faults.get(index + 1):
-            cells = [faulty.get(column_letters(column), cell) for column, cell in enumerate(cells)]
+            cells = [
+                cell if cell and marks.are_of_any_sheet else faulty.get(column_letters(column), cell)
+                for column, cell in enumerate(cells)
+            ]
         if currencies := marks.currencies.get(index + 1):
             for column, cell in enumerate(cells):
                 if isinstance(cell, StoredNumber):

@@ -22,15 +22,6 @@ STAYS = {"time": "Booked", "value": "Total", "from_date": "Check-in", "until_dat
 BERLIN = {"resources": {"night:*": 5}, "timezone": "Europe/Berlin"}
 
 
-@pytest.fixture
-def saved(tmp_path):
-    def save(text, name="export.csv"):
-        (tmp_path / name).write_text(text, encoding="utf-8")
-        return tmp_path / name
-
-    return save
-
-
 def test_a_booking_export_becomes_stays_in_order_of_time(saved):
     found = convert(saved(GERMAN), BERLIN, **STAYS, id="Nr", cancelled="Cancelled on", where="Status = 'ok'")
     cancelled = {"value": 0, "use": {}, "seconds": 2 * 86_400}
@@ -103,7 +94,7 @@ def test_dates_need_a_family_and_without_a_season_new_ones_are_only_capped(saved
     found = backtest(
         {"resources": {"night:*": 12}}, bookings(1, -70, 28), bookings(2, 0, 14), only=["paced", "greedy"]
     )
-    assert "the same as first come" in found["verdict"]
+    assert found["results"]["paced"]["objective"] == found["results"]["greedy"]["objective"]
 
 
 def test_a_row_of_totals_is_refused(saved):
