@@ -106,6 +106,16 @@ class Guarantee(Struct):
     detail: str
 
 
+class Check(Struct):
+    """What the prices gained over first come, first served in a replay, as a share, with its 90% interval."""
+
+    gain: float
+    low: float
+    high: float
+    requests: int
+    price_factor: float
+
+
 class TrainingReport(Struct):
     version: int
     samples: int
@@ -117,6 +127,8 @@ class TrainingReport(Struct):
     guarantee: Guarantee
     horizon: int | None = None
     spec_digest: str | None = None
+    check: Check | None = None
+    check_detail: str | None = None
 
 
 class Training(Struct):
@@ -268,6 +280,7 @@ class Learning(Struct):
     live_share: float
     drift: Drift
     history: list[Refit]
+    check: Check | None = None
 
 
 class Query(Struct):
