@@ -27,23 +27,24 @@ const moment = (time) => (time ? time.slice(0, 16).replace("T", " ") : "–");
 const shareOf = (amount, resource) => (limitOf(resource) && amount != null ? amount / limitOf(resource) : null);
 
 const COLUMNS = [
-  { title: "Resource", value: (one) => one.name, show: String },
-  { title: "Used", value: (one) => one.used },
-  { title: "Held", value: (one) => one.held, hint: "Not settled yet", shownBy: (one) => one.final },
-  { title: "Final", value: (one) => one.final, hint: "Settled", shownBy: (one) => one.final },
-  { title: "Members", value: (one) => one.members, hint: "In use. Each has the max for itself." },
-  { title: "Planned", value: (one) => one.planned },
-  { title: "Min", value: (one) => one.min },
-  { title: "Max", value: (one) => one.max },
-  { title: "Extra", value: (one) => one.extra, hint: "On top of max, until the next reset" },
-  { title: "Remaining", value: (one) => one.remaining },
-  { title: "Resets at", value: (one) => one.resets_at, show: moment, hint: "In the allocator's time zone" },
-  { title: "Price", value: (one) => one.price },
+  { title: "Resource", value: (one) => one.name, show: (name, one) => [name, one.isPast ? quiet(" past") : ""] },
   {
-    title: "Share of limit",
+    title: "Full",
     value: (one) => shareOf(one.used, one),
     show: (share) => (share == null ? "–" : [percent(share, 0), meter(share)]),
+    hint: "The use, as a share of the max (or min)",
   },
+  { title: "Used", value: (one) => one.used },
+  { title: "Members", value: (one) => one.members, hint: "In use. Each has the max for itself." },
+  { title: "Max", value: (one) => one.max, show: (max, one) => number(max) + (max != null && one.members != null ? " each" : "") },
+  { title: "Min", value: (one) => one.min },
+  { title: "Extra", value: (one) => one.extra, hint: "On top of max, until the next reset" },
+  { title: "Remaining", value: (one) => one.remaining },
+  { title: "Price", value: (one) => one.price },
+  { title: "Planned", value: (one) => one.planned },
+  { title: "Held", value: (one) => one.held, hint: "Not settled yet", shownBy: (one) => one.final },
+  { title: "Final", value: (one) => one.final, hint: "Settled", shownBy: (one) => one.final },
+  { title: "Resets at", value: (one) => one.resets_at, show: moment, hint: "In the allocator's time zone" },
 ];
 const showResources = resourceTable(byId("resources"), COLUMNS);
 const showMembers = resourceTable(byId("members"), COLUMNS, "Find a member");
@@ -147,11 +148,12 @@ function showOpenHolds({ decisions, next }) {
 function showAllocator(name, allocator, { progress, resources: declared }, memberPages) {
   const { problem, mode, algorithm, period, policy, ledger } = allocator;
   const resources = withoutNoise(declared, allocator);
-  const members = withoutNoise(memberPages.flatMap((page) => page.resources), allocator);
-  members.sort((one, other) => (one.name > other.name) - (one.name < other.name));
+  const members = withPastDates(withoutNoise(memberPages.flatMap((page) => page.resources), allocator), allocator);
+  members.sort((one, other) => one.name.localeCompare(other.name, "en", { numeric: true }));
   const charted = [...resources.filter((one) => one.members == null), ...members.filter((one) => !(one.name in allocator.resources))];
   const balancing = problem === "load_balancing";
   byId("allocator").hidden = false;
+  if (byId("name").textContent !== name) document.querySelector("nav [aria-current=true]")?.scrollIntoView({ block: "nearest" });
   byId("name").textContent = name;
   const trained = policy ? `policy ${policy.version}, from ${number(policy.samples)} samples` : "not trained";
   const when = allocator.season_days ? `season of ${allocator.season_days} days` : `period ${period}`;
@@ -159,10 +161,11 @@ function showAllocator(name, allocator, { progress, resources: declared }, membe
   byId("facts").replaceChildren(...chips([...facts, allocator.now && `now ${moment(allocator.now)}`].filter(Boolean)));
   byId("tiles").replaceChildren(
     ...tiles([
-      ...(allocator.season_days ? [] : [["Progress", percent(progress, 0)]]),
+      ...progressTiles(allocator, progress, charted),
       ["Requests", number(ledger.requests)],
       ["Accepted", number(ledger.accepted)],
-      balancing ? ["Makespan", number(ledger.makespan)] : ["Value, less released", number(ledger.value - ledger.released_value)],
+      balancing ? ["Makespan", number(ledger.makespan)] : ["Value", number(ledger.value - ledger.released_value)],
+      ...(ledger.released_value ? [["Released, and not in the value", number(ledger.released_value)]] : []),
     ]),
   );
   const untrained = allocator.learn
@@ -180,13 +183,21 @@ function showAllocator(name, allocator, { progress, resources: declared }, membe
   byId("members-card").hidden = !members.length;
   const more = memberPages.some((page) => page.next) ? ` Only ${number(MOST_LISTED)} of a family are listed.` : "";
   byId("members-note").textContent = `Those in use.${more}`;
-  showMembers(pastDatesLast(members, allocator));
+  showMembers([...members.filter((one) => !one.isPast), ...members.filter((one) => one.isPast)]);
 }
 
-function pastDatesLast(members, { now, timezone }) {
+// Nothing more will be sold for a date that is past, so it has no price and nothing remains of it.
+function withPastDates(members, { now, timezone }) {
   const today = now?.slice(0, 10) ?? new Date().toLocaleDateString("sv", { timeZone: timezone }); // Sweden writes ISO dates
   const isPast = ({ name }) => /\d{4}-\d\d-\d\d$/.test(name) && name.slice(-10) < today;
-  return [...members.filter((one) => !isPast(one)), ...members.filter(isPast)];
+  return members.map((one) => (isPast(one) ? { ...one, isPast: true, price: null, remaining: null } : one));
+}
+
+// Where every budget follows a calendar or comes back, the period has no end to make progress toward.
+function progressTiles({ season_days, window, resources }, progress, charted) {
+  const hasEnd = window || charted.some((one) => one.planned) || Object.values(resources).some(({ resets = "period" }) => resets === "period");
+  if (season_days || !hasEnd) return [];
+  return [[progress > 1.005 ? "Progress, past the horizon" : "Progress", percent(Math.min(progress, 1), 0)]];
 }
 
 function showReasons(counts) {
@@ -209,25 +220,29 @@ function showSpend(all, balancing) {
   if (resources.length > MOST_BARS) {
     const ahead = used.map((amount, k) => amount - (planned[k] ?? 0));
     byId("spend-note").textContent = `Resources by their use less the plan${unit}. Right of zero is ahead of plan.`;
+    byId("spend-title").textContent = "Spend against plan";
     return histogram(byId("spend"), ahead, "green", { tickformat: shares ? "+.2~%" : "", zeroline: true });
   }
   const hasPlan = planned.some((amount) => amount != null);
   const isSettled = resources.some((one) => one.final);
-  byId("spend-note").textContent = `Use so far${hasPlan ? ", and what the training planned by now" : ""}${unit}.`;
+  const past = resources.some((one) => one.isPast) ? " Dates that are past are paler." : "";
+  byId("spend-title").textContent = hasPlan ? "Spend against plan" : "Use";
+  byId("spend-note").textContent = `Use so far${hasPlan ? ", and what the training planned by now" : ""}${unit}.${past}`;
   const line = { shape: "hvh", width: 1.5, color: colour("ink") };
   const marker = { symbol: "line-ew", size: Math.min(500 / resources.length, 60), line };
   const plan = { type: "scatter", mode: resources.length > 60 ? "lines" : "markers", marker, line };
   const bars = (field, tint) => ({
     ...series(resources, field, scaled(field)),
     type: "bar",
-    marker: { color: colour(tint), opacity: 0.55 },
+    marker: { color: colour(tint), opacity: resources.map((one) => (one.isPast ? 0.2 : 0.55)) },
   });
   const traces = [
     ...(isSettled ? [bars("final", "green"), bars("held", "amber")] : [bars("used", "green")]),
     ...(hasPlan ? [{ ...series(resources, "planned", planned), ...plan }] : []),
   ];
   const xaxis = namesAxis(resources, MOST_TICKS);
-  plot(byId("spend"), traces, { barmode: "stack", xaxis, yaxis: { tickformat } });
+  const range = shares ? [0, 1.04 * Math.max(1, ...used, ...planned)] : undefined;
+  plot(byId("spend"), traces, { barmode: "stack", xaxis, yaxis: { tickformat, range } });
 }
 
 function showPrices(all, balancing) {
@@ -257,7 +272,9 @@ function namesAxis(resources, ticks) {
   const every = resources.length <= 2 * fitting ? 1 : Math.ceil(resources.length / fitting);
   const tickvals = resources.map((_, k) => k).filter((k) => k % every === 0);
   const spare = 0.6 + Math.max(4 - resources.length, 0) / 2;
-  const ticktext = tickvals.map((k) => label(resources[k].name, 18));
+  const family = resources[0]?.name.match(/^.*:/)?.[0] ?? "";
+  const shared = resources.every((one) => one.name.startsWith(family)) ? family.length : 0;
+  const ticktext = tickvals.map((k) => label(resources[k].name.slice(shared), 18));
   return { tickvals, ticktext, zeroline: false, range: [-spare, resources.length - 1 + spare] };
 }
 

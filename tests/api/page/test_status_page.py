@@ -134,8 +134,19 @@ def test_a_season_shows_coming_dates_first_and_no_progress(browser, service, all
     allocator.create({"night:*": 5}, horizon=None, season_days=7, learn=True, clock=clock)
     allocator.decide(option(**dict.fromkeys(nights, 1)), time=now.isoformat())
     with visit(browser, f"{service.url}/#{allocator.name}", service.url) as page:
-        expect(page.locator("#members td:first-child")).to_have_text(nights)
+        expect(page.locator("#members td:first-child")).to_have_text([*nights[:2], f"{nights[2]} past"])
         expect(page.locator("#tiles")).not_to_contain_text("Progress")
+
+
+def test_progress_stops_at_the_horizon_and_is_left_out_where_nothing_ends(browser, service, new_allocator):
+    ending, endless = new_allocator(), new_allocator()
+    for allocator, resets in ((ending, "period"), (endless, "day")):
+        allocator.create({"a": {"max": 9, "resets": resets}}, horizon=4).unpriced()
+        allocator.batch([request(option(a=1))] * 6)
+    with visit(browser, f"{service.url}/#{ending.name}", service.url) as page:
+        expect(page.locator("#tiles div").first).to_have_text("Progress, past the horizon100%")
+        page.evaluate("(name) => (location.hash = name)", endless.name)
+        expect(page.locator("#tiles div").first).to_have_text("Requests6")
 
 
 def test_rounding_noise_is_not_shown_as_a_price(browser, service):
