@@ -10,7 +10,17 @@ from pathlib import Path
 
 import redis
 
-from benchmarks.speed import coupled, deciding, exports, features, first_release, round_trip, shards, training
+from benchmarks.speed import (
+    backtests,
+    coupled,
+    deciding,
+    exports,
+    features,
+    first_release,
+    round_trip,
+    shards,
+    training,
+)
 from benchmarks.speed.figures import HEADER, Figure
 from benchmarks.speed.rig import Rig
 from storage.embedded import embedded_server
@@ -27,6 +37,7 @@ PARTS: dict[str, Callable[[Rig, int, int], Iterator[Figure]]] = {
     "scaling": training.scaling,
     "outcomes": partial(training.scaling, has_outcomes=True),
     "exports": exports.measure,
+    "backtests": backtests.measure,
     "serving": training.serving,
 }
 

@@ -4,9 +4,11 @@ import gc
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import cache
 from importlib import import_module
+from typing import Any
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 # Requests make thousands of lists, and none is in a cycle.
 OBJECTS_BETWEEN_COLLECTIONS = 20_000
@@ -25,8 +27,7 @@ def as_in_the_service() -> Iterator[None]:
     global _users
     with _lock:
         if not _users:
-            import_module("scipy.linalg")  # it brings a BLAS of its own, which must be loaded to be limited
-            _undo.enter_context(threadpool_limits(1, "blas"))
+            _undo.enter_context(_libraries().limit(limits=1, user_api="blas"))
             _undo.callback(gc.set_threshold, *gc.get_threshold())
             gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
         _users += 1
@@ -37,3 +38,9 @@ def as_in_the_service() -> Iterator[None]:
             _users -= 1
             if not _users:
                 _undo.close()
+
+
+@cache
+def _libraries() -> Any:
+    import_module("scipy.linalg")  # it loads NumPy's BLAS and its own, and only what is loaded can be limited
+    return ThreadpoolController()
