@@ -1,6 +1,9 @@
 """`allotment status`"""
 
 import argparse
+import re
+from datetime import datetime
+from zoneinfo import ZoneInfo
 
 from allotment.cli import exits, output, remote
 from allotment.client import Client
@@ -9,6 +12,7 @@ from allotment.client.replies import Allocator, Drift, Learning, ResourceStatus
 SHOWN_RESOURCES, SHOWN_REFITS = 25, 5
 # A price at which the whole budget is worth less than this share of one request is rounding noise.
 NOISE = 1e-3
+_DATED = re.compile(r":.*([0-9]{4}-[0-9]{2}-[0-9]{2})$")
 _PAGE_ALLOCATORS = _PAGE_MEMBERS = 1000
 
 
@@ -22,7 +26,7 @@ def run(args: argparse.Namespace) -> int:
             allocator, spend = client.status(args.name), client.resources(args.name)
             _print_summary(allocator, spend.progress)
             resources = spend.resources + _members(client, allocator, spend.resources, args.all)
-            _print_resources(_without_noise(resources, allocator), args.all)
+            _print_resources(_without_noise(resources, allocator), _today(allocator), args.all)
             if allocator.learn:
                 _print_learning(client.learning(args.name), args.all)
             output.print_warnings(
@@ -85,10 +89,12 @@ def _print_summary(allocator: Allocator, progress: float) -> None:
     ledger = allocator.ledger
     print(output.spec_line(allocator))
     print(output.policy_line(allocator.policy) if allocator.policy else "not trained yet")
+    if allocator.policy and allocator.policy.check_detail:
+        print(allocator.policy.check_detail)
     totals = [
         output.counted(ledger.requests, "request"),
         f"{ledger.accepted:,} accepted",
-        f"value {output.shown(ledger.value)}",
+        f"value {output.shown(ledger.value - ledger.released_value)}",
     ]
     if ledger.released:
         totals.append(f"{ledger.released:,} released")
@@ -96,22 +102,34 @@ def _print_summary(allocator: Allocator, progress: float) -> None:
         totals.append(f"makespan {output.shown(ledger.makespan)}")
     season = allocator.season_days
     when = f"season of {season} days" if season else f"period {allocator.period}"
-    state = ", stopped" if ledger.stopped else "" if season else f", progress {progress:.0%}"
+    reached = ", past the horizon" if progress > 1.005 else f", progress {progress:.0%}"
+    state = ", stopped" if ledger.stopped else "" if season else reached
     print(f"{when}{state}: {', '.join(totals)}")
     if reasons := [f"{count:,} {output.shown(reason)}" for reason, count in ledger.reasons.items() if count]:
         print(f"reasons: {', '.join(reasons)}")
 
 
-def _print_resources(resources: list[ResourceStatus], every: bool) -> None:
-    rows = resources
+def _today(allocator: Allocator) -> str:
+    return (allocator.now or datetime.now(ZoneInfo(allocator.timezone))).date().isoformat()
+
+
+def _is_past(resource: ResourceStatus, today: str) -> bool:
+    dated = _DATED.search(resource.name)
+    return dated is not None and dated[1] < today
+
+
+def _print_resources(resources: list[ResourceStatus], today: str, every: bool) -> None:
+    rows = sorted(resources, key=lambda one: _is_past(one, today))
     if not every and len(resources) > SHOWN_RESOURCES:
         rows = sorted(
-            resources, key=lambda one: (bool(one.members), _share_used(one) or 0, one.used), reverse=True
+            resources,
+            key=lambda one: (bool(one.members), not _is_past(one, today), _share_used(one) or 0, one.used),
+            reverse=True,
         )[:SHOWN_RESOURCES]
     if rows:
         print()
         is_settled = any(one.final for one in rows)
-        lines = [_cells(resource, is_settled) for resource in rows]
+        lines = [_cells(resource, is_settled, _is_past(resource, today)) for resource in rows]
         output.print_table(list(lines[0]), [list(line.values()) for line in lines])
     if len(rows) < len(resources):
         print(
@@ -148,7 +166,7 @@ def _ratios(drift: Drift) -> list[str | None]:
     return [None if ratio is None else f"{ratio:.2f}x" for ratio in (drift.traffic, drift.value, drift.use)]
 
 
-def _cells(one: ResourceStatus, is_settled: bool) -> dict[str, output.Cell]:
+def _cells(one: ResourceStatus, is_settled: bool, is_past: bool) -> dict[str, output.Cell]:
     return {
         "RESOURCE": one.name,
         "USED": one.used,
@@ -160,9 +178,9 @@ def _cells(one: ResourceStatus, is_settled: bool) -> dict[str, output.Cell]:
         "MIN": one.min,
         "MAX": one.max,
         "EXTRA": one.extra,
-        "REMAINING": one.remaining,
+        "REMAINING": "past" if is_past else one.remaining,
         "OVERAGE": one.overage or None,
-        "PRICE": one.price,
+        "PRICE": None if is_past else one.price,
         "RESETS": f"{one.resets_at:%Y-%m-%d %H:%M}" if one.resets_at else None,
     }
 

@@ -56,6 +56,8 @@ def run(args: argparse.Namespace) -> int:
         print(
             f"Simulated value {output.shown(report.simulated_value)}. Training took {report.seconds:.2f} s."
         )
+        if report.check_detail:
+            print(report.check_detail)
         output.print_warnings(report.warnings, args.name)
     return exits.OK
 
@@ -76,6 +78,7 @@ def _as_the_service_takes_it(
     format = "xlsx" if is_parquet(stored) else format_of_file(stored)
     if format == "xlsx" or reader.recipe != Recipe() or (format == "json" and not has_samples_key(stored)):
         task = bar.add_task("Reading", total=None)
+        reader.progress = lambda share: bar.update(task, completed=share, total=1)
         with TemporaryFile() as lines:
             lines.writelines(
                 map(msgspec.json.Encoder().encode_lines, reader.requests(Stored(stored), side="before"))

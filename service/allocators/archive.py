@@ -192,7 +192,7 @@ def _as_samples(arrays: Arrays, spec: Spec) -> Samples:
         batch = replace(batch, resource=np.array(numbers, np.int32)[batch.resource])
     finals = [Finals(**each) if (each := section(arrays, field)) else None for field in _FINALS]
     time = arrays.get("time", np.full(len(batch), np.nan))
-    return Samples(batch, accounts, arrays["option_name"], _texts("name", arrays), time, *finals)
+    return Samples(batch, accounts, arrays["option_name"], _texts("name", arrays), time, finals[0], finals[1])
 
 
 def _text_arrays(noun: str, texts: list[str]) -> Arrays:

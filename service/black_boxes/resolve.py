@@ -19,6 +19,8 @@ from service.solvers.running_use import RunningUse
 from service.solvers.smoothing import SMOOTHING, appeal
 
 SLOW = False
+# Where all are served, a typical value of 0 would be taken for 1.
+NO_NOISE = 1e-300
 
 # Checkpoints, as shares of the samples. Before these, each is a third of the next.
 LATE_CHECKPOINTS = (0.75, 0.85, 0.95)
@@ -43,12 +45,14 @@ class Checkpoints:
     scale: Floats  # by checkpoint: the typical value, which sizes the noise
     budget: tuple[Floats, RunningUse] | None = None  # where the simulated budget left binds
 
+    @classmethod
+    def without_prices(cls, spec: Spec) -> "Checkpoints":
+        scale = np.array([NO_NOISE if spec.serves_all else 0.0])
+        return cls(spec.problem, np.zeros(1, np.int64), np.zeros((1, len(spec.resources))), scale)
+
     def scores(self, requests: Batch, positions: Ints, keys: Keys) -> Scores:
-        at = self.position.searchsorted(positions, "right") - 1
-        price = self.prices[at[requests.request_of_use], requests.resource]
-        if self.problem == "load_balancing" and not price.all():
-            price = np.where(price > 0, price, _new_machine_weights(requests, keys))
-        score = appeal(self.problem, requests, keys, self.scale[at]) - requests.cost(price)
+        worth, price = self.appeal_and_price(requests, positions, keys)
+        score = worth - requests.cost(price)
         if self.problem == "allocation":
             score[score < 0] = -np.inf
         if self.budget:
@@ -56,6 +60,13 @@ class Checkpoints:
             after = used.before(requests.resource, positions[requests.request_of_use]) + requests.amount
             score[too_large(requests, after > most[requests.resource])] = -np.inf
         return Scores(price, score)
+
+    def appeal_and_price(self, requests: Batch, positions: Ints, keys: Keys) -> tuple[Floats, Floats]:
+        at = self.position.searchsorted(positions, "right") - 1
+        price = self.prices[at[requests.request_of_use], requests.resource]
+        if self.problem == "load_balancing" and not price.all():
+            price = np.where(price > 0, price, _new_machine_weights(requests, keys))
+        return appeal(self.problem, requests, keys, self.scale[at]), price
 
     def posted_prices(self, position: int) -> Floats:
         prices: Floats = self.prices[self.position.searchsorted(position, "right") - 1]

@@ -36,6 +36,7 @@ class Batch:
     resource: Ints  # by use
     amount: Floats  # by use
     through: Floats | None = None  # by use: the progress of a resource that has its own span, or NaN
+    ahead: Floats | None = None  # by use: the forecast of a resource that has a rhythm, until it has a level
 
     def __len__(self) -> int:
         return len(self.t)
@@ -59,8 +60,14 @@ class Batch:
             by_request if self.through is None else np.where(np.isnan(self.through), by_request, self.through)
         )
 
-    def _of_uses(self, uses: Ints | slice) -> tuple[Ints, Floats, Floats | None]:
-        return self.resource[uses], self.amount[uses], None if self.through is None else self.through[uses]
+    def _of_uses(self, uses: Ints | slice) -> tuple[Ints, Floats, Floats | None, Floats | None]:
+        through = None if self.through is None else self.through[uses]
+        return (
+            self.resource[uses],
+            self.amount[uses],
+            through,
+            None if self.ahead is None else self.ahead[uses],
+        )
 
     def cost(self, price: Floats) -> Floats:
         """What each option costs, given a price for each use."""
@@ -171,7 +178,8 @@ def _array(code: str, numbers: Sequence[object]) -> NDArray[Any]:
 
 
 def concatenate(batches: Sequence[Batch]) -> Batch:
-    """Either all of them have `through`, or none."""
+    """Either all of them have `through`, or none, and likewise `ahead`."""
+    aheads = [batch.ahead for batch in batches if batch.ahead is not None]
     throughs = [batch.through for batch in batches if batch.through is not None]
     return Batch(
         np.concatenate([batch.t for batch in batches]),
@@ -182,4 +190,5 @@ def concatenate(batches: Sequence[Batch]) -> Batch:
         np.concatenate([batch.resource for batch in batches]),
         np.concatenate([batch.amount for batch in batches]),
         np.concatenate(throughs) if throughs else None,
+        np.concatenate(aheads) if aheads else None,
     )

@@ -1,6 +1,7 @@
 """Where in its period a request lies, and how many requests a period has."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,11 +11,16 @@ from service.core import calendar
 from service.core.arrays import Floats
 from service.core.batch import NO_T, Batch
 from service.core.spec import Spec
-from service.core.view import LedgerView
+from service.core.view import FIRST_TIMES, LedgerView
 
 NO_HORIZON = "The spec has no horizon, so it was set to"
-# At each end, this many timestamps may lie further from the rest than those span, and then mark no end.
-_MOST_STRAYS, _FEWEST_TIMES_TO_JUDGE = 2, 20
+# At each end, up to this share of the timestamps may be strays, or so many. They then mark no end.
+_STRAYS_SHARE, _FEW_STRAYS, _FEWEST_TIMES_TO_JUDGE = 0.01, 5, 20
+# A gap sets them apart if it is so many times the longest among the rest, and this share of what those span.
+_STRAY_GAPS, _STRAY_SHARE = 5, 0.05
+# A period's first time is stale if it is this share of a period before the next few, and so many times as
+# long as those take.
+_STALE_SHARE, _STALE_GAPS = 0.02, 10
 # Samples that cover less of a window than the first share stand for all of it. The second earns a warning.
 _STRETCHED_BELOW, _PARTIAL_BELOW = 0.25, 0.6
 # A time this many of the samples' spans from the period's first request shows that one of the two is wrong.
@@ -74,11 +80,23 @@ def with_progress_by_time(
         is_present = spec.clock == "requests"
         progress = (placed - view.window).clip(0, 1) if is_present else calendar.through(placed, view.window)
     else:
-        progress = (times - (times[0] if view.began is None else view.began)) / period_seconds
+        progress = (times - _beginnings(times, view, period_seconds)) / period_seconds
         least, most = _CREDIBLE_PROGRESS
         progress = np.where((least <= progress) & (progress <= most), np.maximum(progress, 0), np.nan)
     is_open = np.isnan(requests.progress) & (requests.t == NO_T)
     return replace(requests, progress=np.where(is_open, progress, requests.progress))
+
+
+def _beginnings(times: Floats, view: LedgerView, period_seconds: float) -> Floats | float:
+    """By request: when the period began, as far as it and those before it tell."""
+    known = view.first_times
+    if view.began is not None and len(known) < min(view.requests, FIRST_TIMES):  # they were not kept
+        return view.began
+    if len(known) == FIRST_TIMES:
+        return beginning(known, period_seconds)
+    first_times = [*known, *times[:FIRST_TIMES].tolist()]
+    is_early = len(known) + np.arange(1, len(times) + 1) < FIRST_TIMES
+    return np.where(is_early, first_times[0], beginning(first_times, period_seconds))
 
 
 def place_samples(spec: Spec, samples: Batch, times: Floats) -> Placement:
@@ -110,6 +128,15 @@ def place_samples(spec: Spec, samples: Batch, times: Floats) -> Placement:
     return Placement(with_progress(samples, horizon), horizon, seconds, warnings)
 
 
+def weight_of(spec: Spec, times: Floats, horizon: float, period_seconds: float) -> float:
+    """How many requests of its own time each sample stands for, if they all stand for `horizon`."""
+    known = known_times(times)
+    if not len(known) or not (covered := float(np.ptp(known)) / period_seconds) > 0:
+        return 1.0
+    # A window has quiet hours, so the samples of its busy ones are not taken to overstate them.
+    return max(horizon * covered / len(times), min(horizon * math.ceil(covered) / len(times), 1.0))
+
+
 def with_progress(samples: Batch, horizon: int) -> Batch:
     """Give every sample a progress: its own, else `t / horizon`, else its place in the order."""
     by_order = np.arange(len(samples)) / len(samples)
@@ -136,10 +163,28 @@ def known_times(times: Floats) -> Floats:
     times = np.sort(times[~np.isnan(times)])
     if len(times) < _FEWEST_TIMES_TO_JUDGE:
         return times
-    first, last = times[_MOST_STRAYS], times[-1 - _MOST_STRAYS]
-    span = last - first
-    kept: Floats = times[(first - span <= times) & (times <= last + span)] if span else times
-    return kept
+    most = max(int(_STRAYS_SHARE * len(times)), min(_FEW_STRAYS, len(times) // 10))
+    gaps, span = np.diff(times), times[-1 - most] - times[most]
+    if not span:
+        return times
+    is_wide = gaps > min(max(_STRAY_GAPS * gaps[most:-most].max(), _STRAY_SHARE * span), span)
+    before, after = is_wide[:most].nonzero()[0], is_wide[::-1][:most].nonzero()[0]
+    return times[before.max(initial=-1) + 1 : len(times) - 1 - after.max(initial=-1)]
+
+
+def last_time(times: Floats) -> float:
+    known = known_times(times)
+    return float(known[-1]) if len(known) else math.nan
+
+
+def beginning(first_times: Sequence[float], period_seconds: float) -> float:
+    """When a period began, by the times of its first requests. Until there are enough, by the very first."""
+    if len(first_times) < FIRST_TIMES:
+        return first_times[0]
+    times = sorted(first_times[:FIRST_TIMES])
+    middle = FIRST_TIMES // 2
+    longest = max(_STALE_SHARE * period_seconds, _STALE_GAPS * (times[middle + 1] - times[middle]))
+    return next((time for time in first_times if abs(time - times[middle]) <= longest), first_times[0])
 
 
 def _windows_covered(placed: Floats) -> float:

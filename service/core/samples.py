@@ -46,13 +46,15 @@ class Samples:
     time: Floats  # by request; NaN where absent
     outcomes: Finals | None = None
     expected: Finals | None = None
+    # By request: the counts of the latest traffic that it met, and then how many seconds they had run.
+    recent: NDArray[np.float32] | None = None
 
     def __len__(self) -> int:
         return len(self.batch)
 
     def take(self, requests: Ints) -> "Samples":
         options = take_rows(self.batch.option_start, requests)[1]
-        return self._with(self.batch.take(requests), options, self.time[requests])
+        return self._with(self.batch.take(requests), options, requests)
 
     def in_chunks(self) -> Iterator[tuple[slice, "Samples"]]:
         """Each after the place of its options. Work on a chunk needs little memory beside the whole."""
@@ -61,14 +63,18 @@ class Samples:
             yield slice(*self.batch.option_start[[first, last]]), self.take(np.arange(first, last))
 
     def only_options(self, options: Ints) -> "Samples":
-        return self._with(self.batch.only_options(options), options, self.time)
+        return self._with(self.batch.only_options(options), options, slice(None))
 
-    def _with(self, batch: Batch, options: Ints, time: Floats) -> "Samples":
+    def _with(self, batch: Batch, options: Ints, requests: Ints | slice) -> "Samples":
         finals = [self.outcomes, self.expected]
         if any(finals):
             uses = take_rows(self.batch.use_start, options)[1]
             finals = [each and each.take(options, uses) for each in finals]
-        return Samples(batch, self.accounts, self.option_name[options], self.option_names, time, *finals)
+        names, recent = self.option_name[options], None if self.recent is None else self.recent[requests]
+        outcomes, expected = finals
+        return Samples(
+            batch, self.accounts, names, self.option_names, self.time[requests], outcomes, expected, recent
+        )
 
 
 class Source(NamedTuple):
@@ -114,6 +120,7 @@ def joined(parts: Sequence[Samples]) -> Samples:
         is_stated, value, seconds, amount = map(np.concatenate, zip(*whole, strict=True))
         return Finals(is_stated, shared(value, batch.value), seconds, shared(amount, batch.amount))
 
+    recents = [part.recent for part in parts if part.recent is not None]
     return Samples(
         batch,
         parts[0].accounts,
@@ -122,6 +129,7 @@ def joined(parts: Sequence[Samples]) -> Samples:
         np.concatenate([part.time for part in parts]),
         finals([part.outcomes for part in parts]),
         finals([part.expected for part in parts]),
+        np.concatenate(recents) if len(recents) == len(parts) else None,
     )
 
 

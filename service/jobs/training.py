@@ -10,7 +10,6 @@ from functools import partial
 from typing import Any
 
 import msgspec
-import numpy as np
 
 from service.allocators.archive import set_aside, write_policy
 from service.allocators.catalogue import Allocator, Catalogue
@@ -19,6 +18,7 @@ from service.black_boxes.protocol import Progress
 from service.core import errors
 from service.core.errors import AllotmentError, Invalid, Unavailable
 from service.core.fairness import Shares
+from service.core.placing import last_time
 from service.core.spec import Spec
 from service.deciding.views import read_balances
 from service.jobs.processes import Children
@@ -156,14 +156,14 @@ def _read_and_train(
 ) -> tuple[Publication, Report]:
     samples, warnings = source.load(spec, lambda share: progress(_READING_SHARE * share))
     problem = problem_of(spec, samples, opening)
-    last_time = max(float(np.max(samples.time)), 0.0) if spec.season_days else None
+    now = max(last_time(samples.time), 0.0) if spec.season_days else None
     del samples
     with Scratch() as aside:
         problem, stated = set_aside(problem, aside.file)
         trained = train_on(problem, lambda share: progress(_READING_SHARE + _SIMULATING_SHARE * share))
         manifest = write_policy(trained, problem, into.file, stated)
     report = trained.report | {"warnings": warnings + trained.report["warnings"]}
-    return Publication(manifest, problem.translation is not None, last_time), report
+    return Publication(manifest, problem.translation is not None, now), report
 
 
 def _interrupted() -> Unavailable:

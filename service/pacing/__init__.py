@@ -33,8 +33,11 @@ def fit(
     return tabulate.fit(spec, traffic, plan, rng, folds or Folds.none(len(spec.resources)))
 
 
-def restore(spec: Spec, arrays: Arrays) -> Pacer:
+def restore(spec: Spec, arrays: Arrays, price_factor: float = 1.0) -> Pacer:
     """The spec is today's: its limits and horizon may have changed, and it may have gained resources."""
     if spec.problem == "load_balancing":
-        return Pacer(spec, machines.Weights(spec, arrays))
-    return Pacer(spec, curves.Curves(spec, arrays))
+        return Pacer(
+            spec,
+            machines.Weights(spec, arrays) if price_factor else machines.EarliestFinish(len(spec.resources)),
+        )
+    return Pacer(spec, curves.Curves(spec, arrays, price_factor))

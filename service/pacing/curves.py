@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from service.black_boxes.resolve import NO_NOISE
 from service.core.arrays import Arrays, Floats, padded
 from service.core.batch import Batch
 from service.core.spec import Spec
@@ -16,7 +17,7 @@ _NO_LIMIT = 1e40
 class Curves:
     job_noise = 0.0
 
-    def __init__(self, spec: Spec, arrays: Arrays) -> None:
+    def __init__(self, spec: Spec, arrays: Arrays, price_factor: float = 1.0) -> None:
         resources = len(spec.resources)
         _, known, rows, self._knots = arrays["tables"].shape
         self._stages = rows - 1
@@ -25,12 +26,12 @@ class Curves:
         ]
         # A newer resource borrows the first one's curves, with a unit of 0.
         self._row = np.where(np.arange(resources) < known, np.arange(resources) * rows, 0)
-        self.typical = float(arrays["typical"][0])
+        self.typical = float(arrays["typical"][0]) if price_factor else NO_NOISE * spec.serves_all
         self.mean_use = padded(arrays["mean_use"], resources, 1.0)
-        self.planned_price = padded(arrays["price"], resources)
+        self.planned_price = padded(arrays["price"], resources) * price_factor
         self._unit = padded(arrays["unit"], resources)
         self._upper, self._lower = np.minimum(spec.upper, _NO_LIMIT), spec.lower
-        self._upper_unit = np.where(spec.upper < np.inf, self._unit, 0.0)
+        self._upper_unit = np.where(spec.upper < np.inf, self._unit * price_factor, 0.0)
         self._has_min = bool(spec.lower.any())
         # On a curve, a `min` that is out of reach would outbid all others. So it keeps the plan's subsidy.
         out_of_reach = spec.lower > padded(arrays.get("reach", np.zeros(0)), resources, np.inf)

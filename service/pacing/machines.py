@@ -20,6 +20,9 @@ DOUBT = 2.0
 # Both loads start from this share of a job, so that their ratio is 1 when nothing has happened.
 LEAST_JOBS = 0.1
 _LARGEST_LOG_SCALE = 50.0
+# The plan's timing is trusted while loads stray from it by no more than chance, plus these shares of the
+# makespan and of the load so far. At twice that it gives way to a plan in which all machines fill evenly.
+STRAYING, STRAYING_SO_FAR = 0.03, 0.05
 
 
 def fit(spec: Spec, traffic: Traffic, plan: Plan) -> Arrays:
@@ -47,10 +50,12 @@ class Weights:
         self.planned_price = np.where(weight > 0, weight, 1.0)
         self.mean_use = np.zeros(machines)
         self._stages = to_come.shape[1] - 1
-        self._to_come = to_come.ravel()
+        self._whole = to_come[:, 0]
+        self._share = 1 - usual / (usual[0] or 1.0)
         self._so_far = (to_come[:, :1] - to_come).ravel()
         self._makespan = usual[0]
         deviation = arrays["cushion"][0] * np.sqrt(growth)
+        self._tolerance = STRAYING * usual[0] + deviation / 2 + 1e-100
         self._job = deviation**2 / (usual[0] or 1.0)  # the size of the job that a unit of load is part of
         self._span = (usual + deviation) * (LINEAR_UP_TO / GAIN)
         # Chance in the traffic and in the samples, 1 + 1 / p. A policy of format 1 is never scaled.
@@ -60,17 +65,32 @@ class Weights:
         resource, amount, request = requests.resource, requests.amount, requests.request_of_use
         stage, through = between_stages(progress, self._stages)
         cell = resource * np.int64(self._stages + 1) + stage
-        beyond = blend(self._to_come, cell, through) - self._makespan
-        span = blend(self._span, stage, through)
-        weight = self.planned_price.take(resource)
-        planned = sums(request, weight * blend(self._so_far, cell, through), len(requests))
+        so_far, whole = blend(self._so_far, cell, through), self._whole.take(resource)
+        evenly = whole * blend(self._share, stage, through)
+        span, weight = blend(self._span, stage, through), self.planned_price.take(resource)
+        planned, even, weights, count = (
+            sums(request, each, len(requests))
+            for each in (weight * so_far, weight * evenly, weight, weight**0)
+        )
+        slack = STRAYING_SO_FAR * planned / weights.clip(1e-300)
+        floor = LEAST_JOBS * self._job + 1e-200
 
         def prices(uses: slice, used: Floats) -> Floats:
             owner = request[uses]
             jobs = slice(owner[0], owner[-1] + 1) if len(owner) else slice(0, 0)
-            load = sums(owner - jobs.start, weight[uses] * used, jobs.stop - jobs.start)
-            scale = self._scale(load, planned[jobs]).take(owner - jobs.start)
-            exponent = LINEAR_UP_TO * np.arcsinh(((used + amount[uses]) / scale + beyond[uses]) / span[uses])
+            owner = owner - jobs.start
+            load = sums(owner, weight[uses] * used, jobs.stop - jobs.start)
+            # Work that comes before its time looks like heavier work, but not beside the even plan.
+            ratio = np.minimum(
+                (load + floor) / (planned[jobs] + floor), (load / (even[jobs] + floor)).clip(1)
+            )
+            off = sums(owner, (used / ratio.take(owner) - so_far[uses]) ** 2, len(load)) / count[jobs].clip(1)
+            trust = (2 - np.sqrt(off) / (self._tolerance / ratio.clip(1) + slack[jobs])).clip(0, 1)
+            scale = self._scale(load, even[jobs] + trust * (planned[jobs] - even[jobs]))
+            scale = np.minimum(scale, scale**trust).take(owner)
+            expected = evenly[uses] + trust.take(owner) * (so_far[uses] - evenly[uses])
+            ahead = (used + amount[uses]) / scale + whole[uses] - expected - self._makespan
+            exponent = LINEAR_UP_TO * np.arcsinh(ahead / span[uses])
             price: Floats = weight[uses] * np.exp(np.minimum(exponent, _LARGEST_EXPONENT))
             return price
 
@@ -100,7 +120,8 @@ class EarliestFinish:
 
         def prices(uses: slice, used: Floats) -> Floats:
             option, amount = requests.option_of_use[uses], requests.amount[uses]
-            finish = np.zeros(len(requests.value))
+            option = option - option[:1]
+            finish = np.zeros(option.max(initial=0) + 1)
             np.maximum.at(finish, option, (used + amount) * (amount > 0))
             return np.divide(finish[option], size[uses], out=np.ones(len(option)), where=amount > 0)
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from service.black_boxes.resolve import NO_NOISE
 from service.core.arrays import Arrays, Floats, in_section
 from service.core.batch import NO_T
 from service.core.spec import Spec
@@ -9,8 +10,6 @@ from service.pacing import Pacer
 from service.pacing.machines import EarliestFinish
 from service.paper.algorithm2_decide import Pairing
 from service.policy.policy import Policy
-
-_NO_NOISE = 1e-300
 
 
 def fixed_price_arrays(price: Floats, typical: float) -> Arrays:
@@ -26,7 +25,7 @@ def untrained_policy(spec: Spec) -> Policy:
     resources = len(spec.resources)
     plain = spec.changed(algorithm="resolve", mode="independent")
     arrays = {
-        **fixed_price_arrays(np.zeros(resources), _NO_NOISE if spec.serves_all else 0.0),
+        **fixed_price_arrays(np.zeros(resources), NO_NOISE if spec.serves_all else 0.0),
         "max_use": np.zeros(resources),
         "plan": np.full((2, resources), np.nan),
     }

@@ -9,7 +9,8 @@ import numpy as np
 
 from service import pacing
 from service.black_boxes import black_box
-from service.black_boxes.protocol import Scores
+from service.black_boxes.protocol import Histories, Scores
+from service.black_boxes.resolve import Checkpoints
 from service.black_boxes.resolve_one import OneByOne
 from service.core.accounts import Accounts
 from service.core.arrays import Arrays, Floats, Ints, Keys, padded, section, starts_of
@@ -19,8 +20,10 @@ from service.core.placing import running_times, with_progress_by_time
 from service.core.request import Option, Request, has_expected, has_times
 from service.core.samples import Samples, as_samples
 from service.core.spec import Spec
+from service.core.timeline import recent_from
 from service.core.view import LedgerView
 from service.paper.algorithm2_decide import Pairing, rank
+from service.policy.check import Check
 from service.policy.spend_plan import plan_at
 from service.translation.expectations import Expectations
 from service.translation.translation import Priced, Translation
@@ -59,23 +62,26 @@ class Policy:
         self.period_seconds = float(arrays["period_seconds"][0]) if "period_seconds" in arrays else np.nan
         if self.is_translated:
             spec = self.translation.spec
-        box = black_box(spec.algorithm)
-        self.slow = box.SLOW
+        self.price_factor = Check(*arrays["check"].tolist()).price_factor if "check" in arrays else 1.0
         learned = padded(arrays["max_use"], len(spec.resources), 1.0)
         self._max_use = np.where(spec.declared_max_use > 0, spec.declared_max_use, learned)
         self._plan = padded(arrays["plan"], len(spec.resources))
         # A policy of format 1 has none. It is taken for even traffic, of which an unknown share is accepted.
         self._arrivals = arrays.get("arrivals", np.array([[0.0, np.nan], [1.0, np.nan]]))
         self.pairing = Pairing.restore(section(arrays, "pairing"))
-        self.histories = box.restore(spec, section(arrays, "histories"))
-        self.pacer = pacing.restore(spec, section(arrays, "pacing")) if spec.mode == "paced" else None
+        # As they were simulated, and as they serve.
+        self.histories = black_box(spec.algorithm).restore(spec, section(arrays, "histories"))
+        self._serving = _scaled(self.histories, spec, self.price_factor)
+        self.slow = black_box(spec.algorithm).SLOW and self._serving is self.histories
+        paced = section(arrays, "pacing")
+        self.pacer = pacing.restore(spec, paced, self.price_factor) if spec.mode == "paced" else None
         # A refit in the middle of a period paces that period alone.
         self.only_for_period = int(arrays["only_for_period"][0]) if "only_for_period" in arrays else None
         self._seed = spec.seed
         # Until some use has come back, nothing tells a budget that is spent from one that is only held.
         accepts_few = self.planned_requests(1.0).accepted < PROBED_BELOW
         self.probes = spec.learn and spec.mode != "strict" and accepts_few and not self.expectations
-        self._one_by_one = OneByOne.of(self.histories, spec.index)
+        self._one_by_one = OneByOne.of(self._serving, spec.index)
 
     @cached_property
     def translation(self) -> Translation:
@@ -93,7 +99,7 @@ class Policy:
         position = self.pairing.positions(priced.t, keys)
         if view and (pacer := self.pacer_for(view)):
             return Ranking.of(priced, position, pacer.scores(priced, keys, view, charges))
-        return Ranking.of(priced, position, self.histories.scores(priced, position, keys))
+        return Ranking.of(priced, position, self._serving.scores(priced, position, keys))
 
     def priced(
         self, requests: Sequence[Request], flat: Flattened, view: LedgerView | None, now: float
@@ -107,7 +113,13 @@ class Policy:
         stated = as_samples(requests, flat, with_ids=self.expectations is not None)
         times = running_times(spec, stated.time, now)
         now = max(now, times[0]) if spec.clock == "requests" else now
-        priced = self.translation.priced(replace(stated, batch=batch, time=times), now)
+        recent = None
+        if view and self.translation.columns.rhythms:
+            clock = (
+                np.maximum.accumulate(times) if spec.clock == "requests" else np.full(len(times), view.now)
+            )
+            recent = recent_from(view, clock)
+        priced = self.translation.priced(replace(stated, batch=batch, time=times, recent=recent), now)
         return priced.batch, self._charges(batch, priced, view) if view else None
 
     def _charges(self, requests: Batch, priced: Priced, view: LedgerView) -> pacing.Charges:
@@ -121,18 +133,18 @@ class Policy:
         """By account, for a unit of expected use. A family whose members differ in price has none."""
         pacer = self.pacer_for(view)
         if not self.is_translated:
-            return pacer.posted_prices(progress, view) if pacer else self.histories.posted_prices(position)
+            return pacer.posted_prices(progress, view) if pacer else self._serving.posted_prices(position)
         uses = pacing.one_use_each(np.arange(accounts.count), progress)
         stated = Samples(uses, accounts, np.zeros(accounts.count, np.int32), [""], np.array([view.now]))
-        priced = self.translation.priced(stated, view.now)
+        priced = self.translation.priced(replace(stated, recent=recent_from(view, stated.time)), view.now)
         if pacer:
             prices = pacer.prices_of(priced.batch, view.used, self._charges(uses, priced, view))
-        elif (by_column := self.histories.posted_prices(position)) is not None:
+        elif (by_column := self._serving.posted_prices(position)) is not None:
             prices = by_column[priced.batch.resource]
         else:
             return None
         columns = self.translation.columns
-        prices[list(set(columns.resource[columns.declared :]) - columns.phases.keys())] = np.inf
+        prices[list(set(columns.resource[columns.declared :]) - {*columns.phases, *columns.levels})] = np.inf
         return prices
 
     def pacer_for(self, view: LedgerView) -> pacing.Pacer | None:
@@ -175,6 +187,15 @@ class Policy:
 
     def planned_requests(self, progress: float) -> Arrivals:
         return Arrivals(*plan_at(self._arrivals, progress).tolist())
+
+
+def _scaled(histories: Histories, spec: Spec, factor: float) -> Histories:
+    """A black box other than `resolve` is either followed or not."""
+    if factor == 1 or spec.problem == "load_balancing":
+        return histories
+    if factor and isinstance(histories, Checkpoints):
+        return replace(histories, prices=histories.prices * factor)
+    return Checkpoints.without_prices(spec)
 
 
 def rank_forced(requests: Batch, spec: Spec) -> Ranking:

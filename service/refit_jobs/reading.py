@@ -38,6 +38,7 @@ async def describe(catalogue: Catalogue, refitter: Refitter, name: str) -> dict[
             "kept_bytes": state.kept_bytes,
             "live_share": latest.get("live_share", 0.0),
             "drift": latest.get("drift", Drift()._asdict()),
+            "check": (allocator.report or {}).get("check"),
             "history": history,
         }
 

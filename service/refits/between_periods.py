@@ -15,11 +15,25 @@ from service.refits.likeness import Ruler, profile
 FADING = 0.8
 # A count that differs from the latest by this log ratio, beyond chance, weighs a third as much.
 COUNT_TOLERANCE = 0.2
+# A period is odd if its count is this many times beyond those of all before it.
+ODD_COUNT = 2.0
 
 
 class Pool(NamedTuple):
     traffic: Traffic
     sizes: list[int]  # how many of its requests came from each source
+
+
+def without_odd_latest(live: list[Traffic], samples: list[Traffic]) -> list[Traffic]:
+    """A load test, or a day with only a few probes, has a count without precedent. It waits for a second.
+
+    The samples' count may be a guess, so a precedent for fewer is as many as were sent.
+    """
+    if not live or not (older := live[1:] + samples):
+        return live
+    most = max(each.count for each in older)
+    fewest = min([each.count for each in live[1:]] + [min(each.count, len(each)) for each in samples])
+    return live if fewest / ODD_COUNT <= live[0].count <= most * ODD_COUNT else live[1:]
 
 
 def pool(spec: Spec, sources: Sequence[Traffic], rng: np.random.Generator) -> Pool:

@@ -13,18 +13,20 @@ import numpy as np
 from service.core.accounts import Accounts
 from service.core.calendar import DAY_SECONDS, USUAL_SECONDS
 from service.core.samples import Samples, Source
+from service.core.timeline import Stretch
 from service.core.traffic import Traffic
 from service.refits import kept
-from service.refits.between_periods import pool
+from service.refits.between_periods import pool, without_odd_latest
 from service.refits.kept import Kept
 from service.refits.periodic import finding_of
+from service.refits.policies import whole_period_policy
 from service.refits.schedule import Due, steadily_due
 from service.refits.situation import Finding, Refit, Situation
-from service.training.training import as_stated, train
+from service.refits.timeline import setting_of
+from service.training.setting import Setting
 from service.translation.expectations import Observed
 from service.translation.fitting import fit
-from service.translation.seasons import Past, unroll, without_thin_start
-from service.translation.translation import Translation
+from service.translation.seasons import Past, unroll, whole_seasons
 
 MOST_ERAS = 8
 FEWEST_IN_AN_ERA = 256
@@ -39,11 +41,13 @@ def refit_steadily(
     situation: Situation,
     everything: list[Kept],
     accounts: Accounts,
-    translation: Translation,
+    setting: Setting,
     period_seconds: float,
     rng: np.random.Generator,
 ) -> Refit:
     spec, requests = situation.spec, situation.view.requests
+    translation = setting.translation
+    assert translation
     longest = max(USUAL_SECONDS.get(resets, 0) for resets in spec.resets)
     eras = [era for era in _eras(situation, everything) if kept.rate_of(era) > 0]
     # A morning is no sample of a day. It serves only until there is one.
@@ -58,10 +62,12 @@ def refit_steadily(
     samples = [traffic(*situation.samples)] if situation.samples and len(eras) < MOST_ERAS else []
     if not live + samples:
         return Refit(Finding(0.0), steadily_due(requests, spec.horizon))
+    if longest >= DAY_SECONDS:  # shorter eras differ as the hours of a day do
+        live = without_odd_latest(live, samples)
     priced_spec = translation.whole_spec
     pooled = pool(priced_spec, live + samples, rng)
     horizon = max(round(pooled.traffic.count), 1)
-    trained = train(priced_spec.with_horizon(horizon), pooled.traffic.requests, translation)
+    policy = whole_period_policy(priced_spec.with_horizon(horizon), pooled.traffic.requests, rng, setting)
     present = [one for one in everything if one.era == situation.era]
     is_over = (
         bool(present) and _count(present) >= max(horizon, FEWEST_IN_AN_ERA) and _seconds(present) >= longest
@@ -69,7 +75,7 @@ def refit_steadily(
     return Refit(
         finding_of(priced_spec, live, samples, pooled),
         steadily_due(requests, horizon),
-        *as_stated(trained.arrays, trained.report, translation, situation.period_seconds),
+        *policy,
         is_over,
     )
 
@@ -78,8 +84,10 @@ def refit_season(
     situation: Situation,
     everything: list[Kept],
     accounts: Accounts,
+    timeline: list[Stretch],
     observed: list[Observed],
     untried: list[str],
+    rng: np.random.Generator,
 ) -> Refit:
     spec, view, given = situation.spec, situation.view, situation.samples
     assert spec.season_days
@@ -89,7 +97,7 @@ def refit_season(
     ]
     live_count = sum(past.trust * past.weight * len(past.samples) for past in pasts)
     if given and len(pasts) < MOST_ERAS:
-        recent = without_thin_start(given.samples, spec.season_days)[0]
+        recent = whole_seasons(given.samples, spec.season_days)[0]
         pasts.append(Past(recent, given.horizon / len(given.samples), SEASONS_FADING ** len(pasts)))
     if not pasts:
         return Refit(Finding(0.0), Due())
@@ -99,12 +107,15 @@ def refit_season(
         spec, [Source(future.samples, future.horizon)], observed, future.seconds, future.season, untried
     )
     translation = replace(translation, stretch=future.horizon / spec.horizon)
-    trained = train(translation.whole_spec, translation.priced(future.samples).batch, translation)
+    setting = setting_of(situation, translation, timeline, future.seconds)
+    assert setting.translation
+    requests = setting.translation.priced(future.samples).batch.as_charged()
+    policy = whole_period_policy(translation.whole_spec, requests, rng, setting)
     present = [one for one in everything if one.era == situation.era]
     return Refit(
         Finding(0.0, live_count / sum(past.trust * past.weight * len(past.samples) for past in pasts)),
         steadily_due(view.requests, spec.horizon),
-        *as_stated(trained.arrays, trained.report, translation, future.seconds),
+        *policy,
         bool(present) and _seconds(present) >= future.season.days * DAY_SECONDS,
     )
 

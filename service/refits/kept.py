@@ -13,14 +13,16 @@ from typing import NamedTuple
 
 import msgspec
 import numpy as np
+from numpy.typing import NDArray
 from xxhash import xxh32_intdigest
 
 from service.core.accounts import Accounts
 from service.core.arrays import Floats
-from service.core.placing import window_place
+from service.core.placing import beginning, window_place
 from service.core.request import Option, Outcome, Request, stated_progress
 from service.core.samples import Samples, gather_samples
 from service.core.spec import Spec
+from service.core.view import FIRST_TIMES
 
 # The ledger puts this first: a period, a request's place in that, the allocator's time, and an era.
 STAMP = struct.Struct("<dddd")
@@ -47,6 +49,7 @@ class Kept(NamedTuple):
     request: Request  # without its id
     chosen: str | None
     outcome: Outcome | None  # of the chosen option, once it was settled or released
+    recent: NDArray[np.float32] | None = None  # its row of `Samples.recent`, where a rhythm may need that
 
     @property
     def time(self) -> float:
@@ -114,8 +117,8 @@ def progress_of(kept: Sequence[Kept], spec: Spec, length: int, period_seconds: f
     progress = np.array([one.place for one in kept]) / max(length, 1)
     if spec.window:
         progress = window_place(spec, times) % 1
-    elif period_seconds > 0 and all(one.request.time is not None for one in kept):
-        progress = (times - times[:1]) / period_seconds
+    elif period_seconds > 0 and kept and all(one.request.time is not None for one in kept):
+        progress = (times - beginning(times[:FIRST_TIMES].tolist(), period_seconds)) / period_seconds
     stated = np.array([stated_progress(one.request, spec.horizon) for one in kept], np.float64)
     placed: Floats = np.where(np.isnan(stated), progress, stated).clip(0, 1)
     return placed
@@ -124,7 +127,8 @@ def progress_of(kept: Sequence[Kept], spec: Spec, length: int, period_seconds: f
 def as_samples(kept: Sequence[Kept], accounts: Accounts, progress: Floats) -> Samples:
     samples = gather_samples([[one.request for one in kept]], accounts.spec, accounts)
     batch = replace(samples.batch.as_charged(), progress=progress)
-    return replace(samples, batch=batch, time=np.array([one.time for one in kept]))
+    recent = None if kept[0].recent is None else np.array([one.recent for one in kept])
+    return replace(samples, batch=batch, time=np.array([one.time for one in kept]), recent=recent)
 
 
 def rate_of(kept: Sequence[Kept]) -> float:

@@ -16,15 +16,13 @@ from service.core.samples import Source
 from service.core.spec import Spec
 from service.core.traffic import Traffic
 from service.refits import corrections, kept, within_period
-from service.refits.between_periods import Pool, pool
+from service.refits.between_periods import Pool, pool, without_odd_latest
 from service.refits.corrections import Drift
 from service.refits.kept import Kept
-from service.refits.mid_period_policy import mid_period_policy
+from service.refits.policies import paced_policy, tempered, whole_period_policy
 from service.refits.schedule import Due, next_due
 from service.refits.situation import Finding, Refit, Situation, size_within_bounds
-from service.solvers.reach import closest_plan
-from service.training.training import train
-from service.translation.outliers import temper
+from service.training.setting import Setting
 from service.translation.translation import Translation
 
 MOST_PERIODS = 32
@@ -61,11 +59,12 @@ def periods_of(situation: Situation, everything: list[Kept], accounts: Accounts)
 def refit_period(
     situation: Situation,
     periods: Periods,
-    translation: Translation | None,
+    setting: Setting,
     has_news: bool,
     rng: np.random.Generator,
 ) -> Refit:
-    """Its policy is for the translated problem. `has_news` says that expectations have changed."""
+    """`has_news` says that expectations have changed."""
+    translation = setting.translation
 
     def traffic(source: Source) -> Traffic:
         requests = (
@@ -74,15 +73,13 @@ def refit_period(
         return Traffic.evenly(requests, source.horizon)
 
     spec = translation.whole_spec.with_horizon(situation.spec.horizon) if translation else situation.spec
-    earlier = list(map(traffic, periods.earlier))
     samples = [traffic(situation.samples)] if situation.samples else []
+    earlier = without_odd_latest(list(map(traffic, periods.earlier)), samples)
     if situation.is_opening or spec.mode != "paced":
         due = Due() if situation.is_opening else Due(math.inf, math.inf, math.inf)
-        is_worth_training = (situation.is_opening and earlier) or (has_news and earlier + samples)
+        is_worth_training = (situation.is_opening and periods.earlier) or (has_news and earlier + samples)
         found = (
-            _opening(spec, earlier, samples, translation, rng)
-            if is_worth_training
-            else Refit(Finding(0.0), due)
+            _opening(spec, earlier, samples, setting, rng) if is_worth_training else Refit(Finding(0.0), due)
         )
         return found._replace(due=due)
 
@@ -94,19 +91,16 @@ def refit_period(
         return Refit(Finding(min(now, 1.0)), due)
     seen = traffic(periods.live)
     placed = replace(seen.requests, progress=np.minimum(seen.requests.progress, np.nextafter(now, 0)))
-    live = _tempered(spec, Traffic(placed, seen.weight), 1 / (now - since))
+    live = tempered(spec, Traffic(placed, seen.weight), 1 / (now - since))
     used = _used(situation, translation, now)
     price = np.zeros(len(used)) if translation else situation.price
     start = pacing.Start(now, used, np.maximum(spec.lower - used, 0.0), price)
-    prior = _tempered(spec, pool(spec, earlier + samples, rng).traffic) if earlier or samples else None
+    prior = tempered(spec, pool(spec, earlier + samples, rng).traffic) if earlier or samples else None
     forecast = within_period.forecast(spec, prior, live, since, start)
     finding = Finding(now, forecast.live_share, forecast.correction.measured)
     if not (forecast.is_news or has_news or situation.was_refitted):
         return Refit(finding, due)
-    start = _within_reach(spec, forecast.traffic, start)
-    arrays, report = mid_period_policy(
-        spec, forecast.traffic, start, rng, translation.folds if translation else None
-    )
+    arrays, report = paced_policy(spec, forecast.traffic, start, rng, setting)
     return Refit(finding, due, {**arrays, "only_for_period": np.array([situation.view.period])}, report)
 
 
@@ -127,7 +121,7 @@ def _opening(
     spec: Spec,
     earlier: list[Traffic],
     samples: list[Traffic],
-    translation: Translation | None,
+    setting: Setting,
     rng: np.random.Generator,
 ) -> Refit:
     """A training like any other, which knows nothing of the requests of the period that it serves."""
@@ -136,8 +130,8 @@ def _opening(
     if black_box(spec.algorithm).SLOW:
         size = size_within_bounds(len(requests), len(requests.value), len(requests.amount), is_slow=True)
         requests = requests.take(np.sort(rng.permutation(len(requests))[:size]))
-    trained = train(spec.with_horizon(_horizon(spec, pooled, requests)), requests, translation)
-    return Refit(finding_of(spec, earlier, samples, pooled), Due(), trained.arrays, trained.report)
+    policy = whole_period_policy(spec.with_horizon(_horizon(spec, pooled, requests)), requests, rng, setting)
+    return Refit(finding_of(spec, earlier, samples, pooled), Due(), *policy)
 
 
 def finding_of(spec: Spec, live: list[Traffic], samples: list[Traffic], pooled: Pool) -> Finding:
@@ -152,14 +146,6 @@ def _horizon(spec: Spec, pooled: Pool, requests: Batch) -> int:
     """The count that periods really have. But where requests have a `t`, the horizon is also its scale."""
     count = max(round(pooled.traffic.count), 1)
     return count if (requests.t == NO_T).all() else spec.horizon or max(count, int(requests.t.max()) + 1)
-
-
-def _within_reach(spec: Spec, traffic: Traffic, start: pacing.Start) -> pacing.Start:
-    if spec.problem != "packing_covering":
-        return start
-    rest = traffic.between(start.progress, np.inf)
-    reach = closest_plan(rest.requests, np.maximum(spec.upper - start.used, 0.0), start.owed, rest.weight)
-    return replace(start, owed=reach.lower) if reach else start
 
 
 def _earlier_periods(
@@ -192,9 +178,3 @@ def _watched_from(situation: Situation, period: int, seen: Batch) -> float:
     since_period, since_requests = situation.kept_since
     began_late = period == since_period and (since_requests or situation.spec.window)
     return float(seen.progress.min()) if began_late else 0.0
-
-
-def _tempered(spec: Spec, traffic: Traffic, stretch: float = 1.0) -> Traffic:
-    """`stretch` is how many times longer a period is than what the traffic covers."""
-    weight = stretch * traffic.count / len(traffic)
-    return Traffic(temper(traffic.requests, spec, weight).batch, traffic.weight)

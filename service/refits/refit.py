@@ -3,19 +3,25 @@
 import numpy as np
 
 from service.core.accounts import Accounts
+from service.core.calendar import DAY_SECONDS
+from service.core.computing import as_in_the_service
 from service.core.samples import Samples, Source
+from service.core.timeline import Stretch
 from service.refits import endless, kept, periodic
 from service.refits.kept import Kept
 from service.refits.outcomes import observed_in, untried_ids
 from service.refits.situation import Refit, Situation
-from service.training.training import as_stated
+from service.refits.timeline import setting_of, with_timeline
 from service.translation.expectations import Expectations, Observed
-from service.translation.fitting import fit, needs_translation
+from service.translation.fitting import fit, may_be_short_lived, needs_translation
 
 # Outcomes are news once they change the expected value or use of the traffic by this log ratio.
 LEAST_CHANGE = 0.05
+# Where nothing states a period, an era grows with the traffic: up to a day, or to so many requests.
+MOST_IN_AN_ERA = 10_000
 
 
+@as_in_the_service()
 def refit(situation: Situation) -> Refit:
     found = _refit(situation)
     return found._replace(due=found.due._replace(outcomes=max(2 * situation.outcomes, 1)))
@@ -26,28 +32,33 @@ def _refit(situation: Situation) -> Refit:
     accounts = given.samples.accounts if given else Accounts(spec)
     everything = kept.unpack(situation.kept)
     rng = np.random.default_rng([spec.seed, situation.view.period])
-    periods = periodic.periods_of(situation, everything, accounts)
     observed = [] if spec.mode == "strict" else _observed(situation, everything, accounts)
     untried = [] if given and given.samples.outcomes else untried_ids(everything) if observed else []
+    timeline: list[Stretch] = []
+    if may_be_short_lived(spec, bool(observed)):
+        timeline, situation, everything = with_timeline(situation, everything, accounts)
+        given = situation.samples
     if spec.season_days:
-        return endless.refit_season(situation, everything, accounts, observed, untried)
+        return endless.refit_season(situation, everything, accounts, timeline, observed, untried, rng)
 
+    periods = periodic.periods_of(situation, everything, accounts)
     sources = [
         *periods.earlier,
         *filter(None, [given, periods.live and _as_a_whole_period(periods.live, spec.horizon)]),
     ]
-    translation, has_news = None, False
-    if observed or any(needs_translation(spec, source.samples) for source in sources):
-        seconds = _period_seconds(situation, everything)
-        translation = fit(spec, sources, observed, seconds, untried=untried)
-        if translation.is_endless:
-            return endless.refit_steadily(situation, everything, accounts, translation, seconds, rng)
-        has_news = _differ(situation.expectations, translation.expectations, sources[-1].samples)
-    found = periodic.refit_period(situation, periods, translation, has_news, rng)
-    if not (found.arrays and found.report):
-        return found
-    arrays, report = as_stated(found.arrays, found.report, translation, situation.period_seconds)
-    return found._replace(arrays=arrays, report=report)
+    if not (observed or any(needs_translation(spec, source.samples) for source in sources)):
+        setting = setting_of(situation, None, [], situation.period_seconds)
+        return periodic.refit_period(situation, periods, setting, False, rng)
+    seconds, era_seconds = _period_seconds(situation, everything)
+    translation = fit(spec, sources, observed, seconds, untried=untried)
+    if translation.is_endless and era_seconds > seconds:
+        sources = [each._replace(horizon=each.horizon * era_seconds / seconds) for each in sources]
+        translation, seconds = fit(spec, sources, observed, era_seconds, untried=untried), era_seconds
+    setting = setting_of(situation, translation, timeline, situation.period_seconds)
+    if translation.is_endless:
+        return endless.refit_steadily(situation, everything, accounts, setting, seconds, rng)
+    has_news = _differ(situation.expectations, translation.expectations, sources[-1].samples)
+    return periodic.refit_period(situation, periods, setting, has_news, rng)
 
 
 def _as_a_whole_period(live: Source, horizon: int) -> Source:
@@ -67,14 +78,15 @@ def _observed(situation: Situation, everything: list[Kept], accounts: Accounts) 
     return [*observed, live] if live else observed
 
 
-def _period_seconds(situation: Situation, everything: list[Kept]) -> float:
-    """How long `horizon` requests take, by the live traffic if nothing else tells."""
+def _period_seconds(situation: Situation, everything: list[Kept]) -> tuple[float, float]:
+    """How long `horizon` requests take, by the live traffic if nothing else tells, and how long an era is."""
     spec = situation.spec
-    if spec.window:
-        return spec.window.usual_seconds
-    if situation.period_seconds > 0 or not everything:
-        return situation.period_seconds
-    return spec.horizon / kept.rate_of(max(kept.by_period(everything).values(), key=len))
+    seconds = spec.window.usual_seconds if spec.window else situation.period_seconds
+    if seconds > 0 or not everything:
+        return seconds, seconds
+    longest = max(kept.by_period(everything).values(), key=len)
+    rate, count = kept.rate_of(longest), longest[-1].place + 1
+    return (spec.horizon or count) / rate, min(min(count, MOST_IN_AN_ERA) / rate, DAY_SECONDS)
 
 
 def _differ(old: Expectations | None, new: Expectations | None, traffic: Samples) -> bool:

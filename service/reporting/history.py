@@ -7,11 +7,12 @@ import numpy as np
 
 from service.allocators.archive import ARCHIVE, read_shuffled
 from service.allocators.catalogue import Allocator, Catalogue, training_of
+from service.black_boxes import black_box
+from service.black_boxes.protocol import Histories
 from service.core.arrays import Floats, Ints, Keys
 from service.core.batch import NO_OPTION, NO_T, Batch
 from service.deciding.explanations import prices_faced
 from service.deciding.slow_scores import score_in_turns
-from service.policy.policy import Policy
 from storage.policies import StoredPolicy
 
 
@@ -27,7 +28,9 @@ async def history_page(catalogue: Catalogue, name: str, offset: int, limit: int)
         sample, keys, decisions = [
             await stored.items(ARCHIVE + array, first, last) for array in ("permutation", "keys", "decisions")
         ]
-        price = await _prices(policy, page, np.arange(first, last), keys)
+        price = await _prices(
+            policy.histories, black_box(allocator.spec.algorithm).SLOW, page, np.arange(first, last), keys
+        )
         options = await _option_names(stored, decisions)
         names = policy.translation.spec.names if policy.is_translated else allocator.spec.names
         use_start = page.use_start[page.option_start]
@@ -54,10 +57,10 @@ async def history_page(catalogue: Catalogue, name: str, offset: int, limit: int)
     return await catalogue.retrying(name, read)
 
 
-async def _prices(policy: Policy, page: Batch, positions: Ints, keys: Keys) -> Floats:
-    if not policy.slow:
-        return (await asyncio.to_thread(policy.histories.scores, page, positions, keys)).price
-    return (await score_in_turns(policy.histories, page, positions, keys)).price
+async def _prices(histories: Histories, is_slow: bool, page: Batch, positions: Ints, keys: Keys) -> Floats:
+    if not is_slow:
+        return (await asyncio.to_thread(histories.scores, page, positions, keys)).price
+    return (await score_in_turns(histories, page, positions, keys)).price
 
 
 async def _option_names(stored: StoredPolicy, decisions: Ints) -> list[str | None]:

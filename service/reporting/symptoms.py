@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from service.core.arrays import Floats
+from service.core.errors import quoted
 from service.core.spec import Spec
 from service.deciding.views import present_progress
 from service.policy.policy import Policy
@@ -73,7 +74,7 @@ def of_traffic(period: Period) -> list[str]:
     """The first symptom explains those after it, so at most one is told."""
     checks = [_use_comes_back]
     if not (period.policy.is_translated and period.policy.translation.is_endless):
-        checks += [_sparse_last_period, _sparse_so_far, _off_plan, _refusing_on_trust]
+        checks += [_minimums_at_risk, _sparse_last_period, _sparse_so_far, _off_plan, _refusing_on_trust]
     return [warning for check in checks if (warning := check(period))][:1]
 
 
@@ -92,6 +93,36 @@ def _use_comes_back(period: Period) -> str | None:
         f" spent, and {counters.priced_out / counters.requests:.0%} of the requests were priced out."
         f" Give the samples' options an `outcome` and train again, or set `learn`{other_mode}."
     )
+
+
+def _minimums_at_risk(period: Period) -> str | None:
+    """Minimums are spread over the horizon, so they are missed if fewer requests come."""
+    spec, balances, horizon = period.spec, period.balances, period.spec.horizon
+    used, last = balances.approximate(), balances.last_period
+    owed = (used < spec.lower * (1 - 1e-9)).nonzero()[0]
+    if not len(owed):
+        return None
+    which = f"the min of {quoted(spec.names[owed[0]])}" + f" and {len(owed) - 1:,} more" * (len(owed) > 1)
+    if spec.window or balances.counters.progress:
+        expected = period.policy.planned_requests(period.progress).arrived * horizon
+        is_behind = (used < period.policy.planned_use(period.progress) / OFF_PLAN)[owed].any()
+        if not (
+            is_behind and balances.traffic < expected - DEVIATIONS * math.sqrt(expected * (1 + 1 / period.p))
+        ):
+            return None
+        return (
+            f"{balances.traffic:,} requests have come where a horizon of {horizon:,} expects {expected:,.0f}"
+            f" by now, so {which} may be missed. {_FIX_HORIZON}."
+        )
+    if balances.traffic > horizon:
+        told = f"More requests have come than the horizon of {horizon:,}, and {which} is still owed."
+    elif not (last and last.requests):
+        told = f"Progress goes by the count alone, so {which} will be met only if {horizon:,} requests come."
+    elif last.requests < NEARLY_ALL * horizon:
+        told = f"The last period had {last.requests:,} requests of {horizon:,}, so {which} may be missed."
+    else:
+        return None
+    return f"{told} In mode 'paced', send each request's `progress` or set a `window`. Or {_FIX_HORIZON}."
 
 
 def _sparse_last_period(period: Period) -> str | None:

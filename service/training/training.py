@@ -6,22 +6,37 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from service import pacing
+from service.black_boxes import black_box
 from service.black_boxes.protocol import Progress
-from service.core.arrays import Arrays, Floats, Ints, in_section
+from service.black_boxes.resolve import Checkpoints
+from service.core.arrays import Arrays, Floats, Ints, Keys, in_section
 from service.core.batch import NO_OPTION, Batch
-from service.core.placing import place_samples, with_progress
+from service.core.computing import as_in_the_service
+from service.core.placing import last_time, place_samples, weight_of, with_progress
 from service.core.request import not_in_strict
 from service.core.samples import Samples, Source
 from service.core.spec import Spec
+from service.core.timeline import without_odd_day
 from service.core.traffic import Folds, Traffic
 from service.paper.algorithm1_simulate import Simulation, simulate
 from service.paper.algorithm2_decide import Pairing
 from service.paper.guarantee import guarantee
-from service.policy.spend_plan import arrivals_plan, spend_plan
+from service.policy.spend_plan import arrivals_plan, paced_spend_plan, spend_plan
+from service.replay.timed_tape import excerpt_of
+from service.training.checking import Fixed, checked
+from service.training.setting import TRAINING_USES, Setting
 from service.training.warnings import training_warnings
 from service.translation.expectations import Observed
-from service.translation.fitting import fit, needs_translation, unit_warnings, unpriced_warnings
-from service.translation.seasons import Past, unroll, without_thin_start
+from service.translation.fitting import (
+    fit,
+    may_be_short_lived,
+    needs_translation,
+    stated_stretch,
+    unit_warnings,
+    unpriced_warnings,
+    with_rhythms,
+)
+from service.translation.seasons import Past, unroll, whole_seasons
 from service.translation.translation import Translation
 
 # A season's samples are repeated up to this many, or as many as were sent.
@@ -51,9 +66,17 @@ class Problem(NamedTuple):
     horizon: int  # as users count it
     spec: Spec
     samples: Batch
-    translation: Translation | None
-    period_seconds: float
+    setting: Setting
     warnings: list[str]
+
+    @property
+    def translation(self) -> Translation | None:
+        """It has no levels yet."""
+        return self.setting.translation
+
+    @property
+    def period_seconds(self) -> float:
+        return self.setting.period_seconds
 
     def stored_order(self, simulation: Simulation | None) -> Ints:
         """A random order of the stated samples: the simulation's, if it ran on them."""
@@ -62,6 +85,7 @@ class Problem(NamedTuple):
         return simulation.permutation
 
 
+@as_in_the_service()
 def problem_of(spec: Spec, samples: Samples, opening: Opening | None = None) -> Problem:
     """Without an `opening`, seasons are planned from the last sample's time."""
     placed, horizon, seconds, warnings = place_samples(spec, samples.batch.as_charged(), samples.time)
@@ -69,14 +93,17 @@ def problem_of(spec: Spec, samples: Samples, opening: Opening | None = None) -> 
     stated = samples = replace(samples, batch=placed)
     spec = spec.with_horizon(horizon)
     if not needs_translation(spec, samples):
-        return Problem(stated, own_progress, stated, horizon, spec, placed, None, seconds, warnings)
+        return Problem(stated, own_progress, stated, horizon, spec, placed, Setting(None, seconds), warnings)
     if spec.mode == "strict":
         raise not_in_strict("samples: outcome", "pricing by outcomes")
     observed = [Observed.stated(samples)] if samples.outcomes else []
     count, season = float(horizon), None
+    weight = 1.0 if spec.season_days else weight_of(spec, samples.time, horizon, seconds)
+    timeline = [stated_stretch(samples, weight)] if may_be_short_lived(spec, bool(observed)) else []
+    samples = timeline[0].samples if timeline else samples
     if spec.season_days:
-        opening = opening or Opening(*[float(samples.time.max())] * 2)
-        recent, left_out = without_thin_start(samples, spec.season_days)
+        opening = opening or Opening(*[last_time(samples.time)] * 2)
+        recent, left_out = whole_seasons(samples, spec.season_days)
         future = unroll(spec, [Past(recent)], *opening, max(len(samples), MOST_UNROLLED))
         samples, count, seconds, in_a_season, season, warnings = future
         warnings += left_out
@@ -84,51 +111,80 @@ def problem_of(spec: Spec, samples: Samples, opening: Opening | None = None) -> 
     translation = replace(
         fit(spec, [Source(samples, count)], observed, seconds, season), stretch=count / spec.horizon
     )
+    timeline = without_odd_day(timeline)
+    translation = with_rhythms(translation, timeline)
+    setting = Setting(translation, seconds, excerpt_of(translation, timeline, TRAINING_USES))
     warnings += unpriced_warnings(translation, seconds) + unit_warnings(stated.time)
     priced = translation.priced(samples).batch.as_charged()
     return Problem(
         stated,
         own_progress,
-        samples,
+        replace(samples, recent=None) if season else stated,
         spec.horizon,
         translation.whole_spec,
         priced,
-        translation,
-        seconds,
+        setting,
         warnings,
     )
 
 
 def train_on(problem: Problem, progress: Progress = lambda share: None) -> Trained:
-    translation = problem.translation
-    trained = conclude(simulate(problem.spec, problem.samples, progress), translation)
+    trained = train(problem.spec, problem.samples, problem.setting, progress)
     report = trained.report | {"warnings": problem.warnings + trained.report["warnings"]}
-    if translation:
+    if problem.translation:
         count = len(problem.stated)  # with seasons, the simulation ran on their repetitions
         value = report["simulated_value"] * count / len(problem.simulated)
         report |= {"samples": count, "p": count / problem.horizon, "simulated_value": value}
-    return Trained(
-        trained.simulation, *as_stated(trained.arrays, report, translation, problem.period_seconds)
-    )
+    return replace(trained, report=report)
 
 
-def train(spec: Spec, samples: Batch, translation: Translation | None = None) -> Trained:
+@as_in_the_service()
+def train(
+    spec: Spec,
+    samples: Batch,
+    setting: Setting = Setting(),  # noqa: B008 (frozen)
+    progress: Progress = lambda share: None,
+) -> Trained:
     """On samples that need no more translating."""
-    placed = with_progress(samples.as_charged(), spec.horizon)
-    return conclude(simulate(spec, placed, lambda share: None), translation)
+    placed = (
+        with_progress(samples.as_charged(), spec.horizon) if np.isnan(samples.progress).any() else samples
+    )
+    setting, spec, traffic = setting.levelled(spec, Traffic.evenly(placed, spec.horizon))
+    trained = conclude(simulation := simulate(spec, traffic.requests, progress), setting.translation)
+    arrays, report = trained.arrays, trained.report
+    if spec.mode != "strict":
+        seen, fixed = _replayable(simulation)
+        check, added = checked(
+            spec, Traffic.evenly(seen, spec.horizon), pacing.Start.of_period(spec), arrays, fixed, setting
+        )
+        arrays, report = {**arrays, **added}, report | check.reported(spec)
+    return Trained(simulation, *setting.as_stated(arrays, report))
 
 
-def as_stated(
-    arrays: Arrays, report: dict[str, Any], translation: Translation | None, period_seconds: float
-) -> tuple[Arrays, dict[str, Any]]:
-    """A policy of the translated problem, made into one for the stated problem."""
-    if period_seconds > 0:
-        arrays = {**arrays, "period_seconds": np.array([period_seconds])}
-    if not translation:
-        return arrays, report
-    spec = translation.stated.with_horizon(max(round(report["horizon"] / translation.stretch), 1))
-    stated = {"horizon": spec.horizon, "spec_digest": spec.limits_digest}
-    return {**arrays, **in_section("translation", translation.arrays())}, report | stated
+def _replayable(simulation: Simulation) -> tuple[Batch, Fixed]:
+    """The samples, and how the policy would score any of them at a position that serves."""
+    spec, samples, run = simulation.setup.spec, simulation.tempered.batch, simulation.run
+    box = black_box(spec.algorithm)
+    if box.SLOW:  # by Lemma 3.3 the live run tracks the simulation, so each sample is looked up by a new `t`
+        choice = np.where(run.decisions == NO_OPTION, NO_OPTION, run.decisions - samples.option_start[:-1])
+
+        def as_simulated(requests: Batch, keys: Keys) -> tuple[Floats, None]:
+            owner = requests.request_of_option
+            place = np.arange(len(owner)) - requests.option_start[owner]
+            return np.where(place == choice[requests.t[owner]], 0.0, -np.inf), None
+
+        return replace(samples, t=np.arange(len(samples))), as_simulated
+    histories = box.restore(spec, run.histories)
+
+    def scored(requests: Batch, keys: Keys) -> tuple[Floats, Floats | None]:
+        first = simulation.first_served
+        positions = first + (keys % np.uint64(len(samples) - first)).astype(np.int64)
+        if isinstance(histories, Checkpoints) and spec.problem != "load_balancing":
+            worth, price = histories.appeal_and_price(requests, positions, keys)
+            return worth - (cost := requests.cost(price)), cost
+        return histories.scores(requests, positions, keys).score, None
+
+    return samples, scored
 
 
 def conclude(simulation: Simulation, translation: Translation | None = None) -> Trained:
@@ -144,7 +200,7 @@ def conclude(simulation: Simulation, translation: Translation | None = None) -> 
         **in_section("histories", run.histories),
     }
     if spec.mode == "paced":
-        arrays |= in_section("pacing", _paced(simulation, translation.folds if translation else None))
+        arrays |= _paced(simulation, translation.folds if translation else None)
     decisions = simulation.decisions
     report = {
         "samples": setup.samples,
@@ -154,6 +210,7 @@ def conclude(simulation: Simulation, translation: Translation | None = None) -> 
         "simulated_value": float(np.sum(shuffled.value[decisions[decisions != NO_OPTION]])),
         "warnings": run.warnings + training_warnings(simulation, translation),
         "guarantee": guarantee(simulation),
+        "check": None,
         "spec_digest": spec.limits_digest,
     }
     return Trained(simulation, arrays, report)
@@ -164,4 +221,8 @@ def _paced(simulation: Simulation, folds: Folds | None) -> Arrays:
     traffic = Traffic.evenly(simulation.tempered.batch, spec.horizon)
     last_prices = simulation.run.histories["prices"][-1]
     start = pacing.Start(0.0, np.zeros(len(spec.resources)), setup.lower / setup.p, last_prices)
-    return pacing.fit(spec, traffic, pacing.plan_traffic(spec, traffic, start), setup.rng, folds)
+    plan = pacing.plan_traffic(spec, traffic, start)
+    return {
+        "plan": paced_spend_plan(plan),
+        **in_section("pacing", pacing.fit(spec, traffic, plan, setup.rng, folds)),
+    }

@@ -19,6 +19,7 @@ from service.core.calendar import DAY_SECONDS, USUAL_SECONDS
 from service.core.placing import known_times
 from service.core.samples import Source
 from service.core.spec import Spec
+from service.translation.rhythm import Rhythm
 from service.translation.seasons import Season, dates_of
 
 MOST_MEMBERS = 20_000
@@ -30,11 +31,18 @@ RARE_SHARE = 0.05
 # Callers come and go. Within a day, one is taken to stay at most this many times as long as the samples last.
 LONGEST_STAY = 4
 MOST_PHASES = 400
+# Budgets that reset this often are priced by the demand ahead, as rentals are.
+SHORT_SPANS = ("minute", "hour")
 
 
 class Rental(NamedTuple):
     seconds: float  # the usual time until a use is back
     peakedness: float  # see `Folds`
+
+
+class Levels(NamedTuple):
+    edges: list[float]  # of the demand ahead, between one level and the next
+    columns: list[int]
 
 
 class Columns(msgspec.Struct):
@@ -47,6 +55,22 @@ class Columns(msgspec.Struct):
     phases: dict[int, tuple[int, int]] = {}  # by resource: the first of its columns, and how many it has
     rented: dict[int, Rental] = {}  # by resource
     season: Season | None = None
+    rhythms: dict[int, Rhythm] = {}  # by resource
+    levels: dict[int, Levels] = {}  # by resource
+
+    def add(self, name: str, resource: int, spans: float) -> int:
+        self.names.append(name)
+        self.resource.append(resource)
+        self.spans.append(spans)
+        return len(self.resource) - 1
+
+    def at_levels(self, column: Ints, ahead: Floats) -> Ints:
+        """By use."""
+        levelled = column.copy()
+        for index in self.levels.keys() & np.unique(column).tolist() if len(self.levels) > 1 else self.levels:
+            (edges, columns), uses = self.levels[index], column == index
+            levelled[uses] = np.take(columns, np.searchsorted(edges, ahead[uses], "right"))
+        return levelled
 
     def of_declared(self, resources: int) -> Ints:
         """A resource that was added later comes after all the columns that the training knew."""
@@ -109,13 +133,6 @@ def _turnover(sources: Sequence[Source], period_seconds: float, span_seconds: Fl
     return np.fmax(np.minimum(span_seconds, DAY_SECONDS) / (LONGEST_STAY * seconds or np.nan), 1.0)
 
 
-def _add(columns: Columns, name: str, resource: int, spans: float) -> int:
-    columns.names.append(name)
-    columns.resource.append(resource)
-    columns.spans.append(spans)
-    return len(columns.resource) - 1
-
-
 def _add_members(columns: Columns, sources: Sequence[Source], spans_of_resource: Floats) -> None:
     accounts = sources[0].samples.accounts
     spec, count = accounts.spec, accounts.count
@@ -146,7 +163,7 @@ def _add_members(columns: Columns, sources: Sequence[Source], spans_of_resource:
     for number in np.sort(regulars).tolist():
         name, family = accounts.name_of(number), int(resource[number])
         if pressure[number] > PRESSED_SHARE:
-            columns.members[name] = _add(columns, name, family, float(spans[number]))
+            columns.members[name] = columns.add(name, family, float(spans[number]))
         elif not is_dated[number]:
             columns.members[name] = family
     for family in spec.families.values():
@@ -171,11 +188,15 @@ def _add_phases(columns: Columns, spec: Spec, season_seconds: float) -> None:
     """So that a Monday's budget is priced by Mondays."""
     for name, index in spec.usable.items():
         phases = season_seconds / USUAL_SECONDS.get(spec.resets[index], np.inf)
-        if 1 < phases <= MOST_PHASES and phases.is_integer() and index not in columns.rented:
+        if (
+            1 < phases <= MOST_PHASES
+            and phases.is_integer()
+            and index not in columns.rented
+            and spec.resets[index] not in SHORT_SPANS
+        ):
             columns.phases[index] = len(columns.resource), int(phases)
             for phase in range(int(phases)):
-                _add(
-                    columns,
+                columns.add(
                     f"{name} in {spec.resets[index]} {phase + 1}",
                     index,
                     columns.spans[index] / phases,

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from service.core.arrays import Arrays, Floats, Ints, sums
 from service.core.batch import Batch
 from service.core.samples import Finals, Samples
+from service.translation.witnesses import SLACK, credible
 
 # An option id that was seen less often is judged by its resource, as a new one is.
 FEWEST_OPTIONS = 10
@@ -132,13 +133,25 @@ def _totals(observed: Observed, ids: list[str], resources: int) -> tuple[Ints, F
     final = samples.outcomes or Finals.unstated(batch)
     weight = np.ones(len(batch.value)) if observed.weight is None else observed.weight
     id, option = _places(samples, ids), batch.option_of_use
-    values = np.stack([batch.value, final.value], axis=1) * (weight * (batch.value > 0))[:, None]
-    returned = np.maximum(batch.amount - final.amount, 0.0)
-    held = returned * np.nan_to_num(final.seconds)[option]
-    amounts = np.stack([batch.amount, final.amount, returned, held, np.ones(len(held))], axis=1)
+    pair = id[option] * resources + samples.accounts.resource[batch.resource]
+    value = _borne_out(final.value, batch.value, id, weight)
+    amount = _borne_out(final.amount, batch.amount, pair, weight[option])
+    values = np.stack([batch.value, value], axis=1) * (weight * (batch.value > 0))[:, None]
+    returned = np.maximum(batch.amount - amount, 0.0)
+    held = returned * credible(np.nan_to_num(final.seconds)[option] * (returned * weight[option] > 0), pair)
+    amounts = np.stack([batch.amount, amount, returned, held, np.ones(len(held))], axis=1)
     by_use = np.concatenate([values[option], amounts * weight[option, None]], axis=1)
-    cell = _cells(id[option] * resources + samples.accounts.resource[batch.resource], batch)
+    cell = _cells(pair, batch)
     return *_merged(cell, by_use), np.stack([sums(id, each, len(ids) + 1) for each in values.T], axis=1)
+
+
+def _borne_out(final: Floats, stated: Floats, group: Ints, weight: Floats) -> Floats:
+    """So that a settlement in the wrong unit teaches nothing."""
+    over = (np.abs(final) > SLACK * stated) & (stated > 0) & (weight > 0)
+    if not over.any():
+        return final
+    ratio = np.divide(np.abs(final), stated, out=np.zeros(len(final)), where=(stated > 1e-100) & (weight > 0))
+    return np.where(over, np.sign(final) * stated * credible(ratio, group, SLACK), final)
 
 
 def _merged(key: Ints, rows: Floats) -> tuple[Ints, Floats]:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+import msgspec
 import numpy as np
 
 from service.core import calendar
@@ -12,13 +13,16 @@ from service.core.errors import quoted
 from service.core.placing import known_times
 from service.core.samples import Samples, Source
 from service.core.spec import Spec
+from service.core.timeline import Stretch
 from service.pacing.price_plan import stage_of
-from service.translation.columns import Rental, columns_for
+from service.translation.columns import SHORT_SPANS, Rental, columns_for
 from service.translation.expectations import SECONDS, Expectations, Observed, rented
+from service.translation.rhythm import fit_rhythm
 from service.translation.seasons import Season
 from service.translation.translation import Translation
 
 STAGES = 32
+MOST_RHYTHMS = 64
 # The share of use that stays is judged by about so many uses.
 MOST_JUDGED_USES = 500_000
 # The evenness of arrivals is judged on so many times, if they cover so many holding times.
@@ -29,6 +33,16 @@ ARRIVALS_SHARE = 0.7
 
 def needs_translation(spec: Spec, samples: Samples) -> bool:
     return bool(spec.named or spec.season_days or samples.outcomes or samples.expected)
+
+
+def stated_stretch(samples: Samples, weight: float) -> Stretch:
+    known = Observed.stated(samples).weight
+    stretch = Stretch(samples, np.broadcast_to(weight, len(samples)), None if known is None else known > 0)
+    return stretch.with_recent()
+
+
+def may_be_short_lived(spec: Spec, has_outcomes: bool) -> bool:
+    return has_outcomes or not set(SHORT_SPANS).isdisjoint(spec.resets)
 
 
 def fit(
@@ -56,6 +70,23 @@ def fit(
     if not expectations or spec.mode != "paced":
         return translation
     return replace(translation, staying=_staying(translation, observed, period_seconds))
+
+
+def with_rhythms(translation: Translation, stretches: Sequence[Stretch]) -> Translation:
+    """A family has none: each of its members comes at times of its own."""
+    spec, columns, rhythms = translation.stated, translation.columns, {}
+    indices = [index for index in translation.lives if columns.spans[index] > 0][:MOST_RHYTHMS]
+    orders = [each.in_order for each in stretches] if indices else []
+    for index in indices:
+        users = []
+        for (samples, _, _), order in zip(stretches, orders, strict=True):
+            is_user = np.zeros(len(samples), np.bool_)
+            is_user[samples.batch.request_of_use[samples.batch.resource == index]] = True
+            users.append(order[is_user[order]])
+        life = translation.lives[index]
+        if rhythm := fit_rhythm(stretches, users, life, index not in columns.rented, spec.timezone):
+            rhythms[index] = rhythm
+    return replace(translation, columns=msgspec.structs.replace(columns, rhythms=rhythms))
 
 
 def unpriced_warnings(translation: Translation, period_seconds: float) -> list[str]:

@@ -14,13 +14,10 @@ from service.core.batch import Batch
 from service.core.spec import Spec
 from service.solvers.fixed_point import Flags, capacity, too_large
 from service.solvers.smoothing import highest
+from service.translation.witnesses import SLACK, WITNESSES
 
 # A sample that stands for less than this share of every limit cannot move a price far, and is left alone.
 MATERIAL_SHARE = 0.02
-# What this many samples show is no outlier.
-WITNESSES = 3
-# A use may be this many times that of the last witness.
-SIZE_SLACK = 2.0
 
 
 class Tempered(NamedTuple):
@@ -79,7 +76,7 @@ def _size_shares(requests: Batch, material: Floats) -> Floats:
     shrunk = np.ones(len(requests))
     uses = _uses_of_exposed_resources(requests, material)
     resource, amount, owner = requests.resource[uses], requests.amount[uses], requests.request_of_use[uses]
-    allowed = np.maximum(SIZE_SLACK * _witnessed(resource, owner, amount, len(material)), material)
+    allowed = np.maximum(SLACK * _witnessed(resource, owner, amount, len(material)), material)
     np.minimum.at(shrunk, owner, allowed[resource] / amount)
     return shrunk
 
@@ -89,7 +86,7 @@ def _job_shares(jobs: Batch) -> Floats:
     size = -highest(jobs, -jobs.cost(np.ones(1)))
     real = ((size > 0) & (size < np.inf)).nonzero()[0]
     shrunk = np.ones(len(jobs))
-    shrunk[real] = np.minimum(SIZE_SLACK * _witnessed(real * 0, real, size[real], 1) / size[real], 1.0)
+    shrunk[real] = np.minimum(SLACK * _witnessed(real * 0, real, size[real], 1) / size[real], 1.0)
     return shrunk
 
 

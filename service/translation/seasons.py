@@ -7,6 +7,7 @@ more season. That last season has all its lead times, so it stands for every lat
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -132,10 +133,24 @@ def unroll(spec: Spec, pasts: Sequence[Past], began: float, now: float, most_req
     return Future(moved, count, seasons * season_seconds, in_a_season, season, warnings)
 
 
-def without_thin_start(samples: Samples, days: int) -> tuple[Samples, list[str]]:
-    """An export by date of stay begins with a trickle of early bookings, which would dilute the rest."""
+def whole_seasons(samples: Samples, days: int) -> tuple[Samples, list[str]]:
+    """Without the samples that would dilute the rest, and with warnings that name those."""
     if np.isnan(samples.time).any():
         return samples, []
+    known = known_times(samples.time)
+    if len(known) == len(samples):
+        return _without_thin_start(samples, days)
+    is_stray = (samples.time < known[0]) | (samples.time > known[-1])
+    told = (
+        f"{is_stray.sum():,} of the samples lie far from all the rest in time, and were left out."
+        f" Check the date of samples[{is_stray.argmax()}]."
+    )
+    samples, warnings = _without_thin_start(samples.take((~is_stray).nonzero()[0]), days)
+    return samples, [told, *warnings]
+
+
+def _without_thin_start(samples: Samples, days: int) -> tuple[Samples, list[str]]:
+    """An export by date of stay begins with a trickle of early bookings."""
     (first, last), seconds = stretch_of(samples.time), days * DAY_SECONDS
     times, start = np.sort(samples.time), first
     for earlier in range(1, min(math.ceil((last - first) / seconds), MOST_SEASONS)):
@@ -217,9 +232,11 @@ def _moved(samples: Samples, days: Ints, stems: list[str], day_of_account: Float
 
     accounts = Accounts(old.spec)
 
+    dated = cache(calendar.dated)  # many accounts are moved to the same date
+
     def number(account: int, place: int) -> int:
         if place < len(priced):
-            return accounts[calendar.dated(stems[account], priced[place])]
+            return accounts[dated(stems[account], priced[place])]
         name = old.name_of(account)
         return accounts[name] if place == len(priced) else old.spec.family_of(name) or 0
 

@@ -18,7 +18,7 @@ from service.core.traffic import Folds
 from service.pacing import Charges
 from service.pacing.price_plan import stage_of
 from service.solvers.fixed_point import Flags
-from service.translation.columns import Columns
+from service.translation.columns import SHORT_SPANS, Columns
 from service.translation.expectations import Expectations
 
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
@@ -84,6 +84,16 @@ class Translation:
         by_resource = np.array([resets not in USUAL_SECONDS for resets in self.stated.resets], np.bool_)
         return by_resource[self.resource] & ~self.folds.is_rented & (self.columns.season is None)
 
+    @cached_property
+    def lives(self) -> dict[int, float]:
+        """By resource, for those with a price whose budget is back within hours: the seconds until it is."""
+        spec, priced = self.stated, set(self.resource[self.spans > 0].tolist())
+        spans = {index: USUAL_SECONDS[each] for index, each in enumerate(spec.resets) if each in SHORT_SPANS}
+        lives = spans | {index: each.seconds for index, each in self.columns.rented.items()}
+        return {
+            index: life for index, life in lives.items() if index in priced and spec.upper[index] < np.inf
+        }
+
     @property
     def is_endless(self) -> bool:
         """Whether no limit has a last moment."""
@@ -141,12 +151,27 @@ class Translation:
                 lead = day[dated] - calendar.place("day", requests.time, self.stated.timezone)[owner]
                 through[dated] = season.through(lead, _evenly_spread(owner) if now is None else 0.5)
         if now is None:
-            parts = [self._expected(some) for _, some in requests.in_chunks()]
+            parts = [self._priced_finals(some) for _, some in requests.in_chunks()]
             value, amount = (np.concatenate(each) for each in zip(*parts, strict=True))
             value, column = shared(value, batch.value), shared(column, batch.resource)
         else:
-            value, amount = self._expected(requests)
-        return Priced(replace(batch, value=value, resource=column, amount=amount, through=through), resource)
+            value, amount = self._priced_finals(requests)
+        ahead = self._ahead(requests, column) if self.columns.rhythms else None
+        if ahead is not None and self.columns.levels:
+            column, ahead = self.columns.at_levels(column, ahead), None
+        priced = replace(batch, value=value, resource=column, amount=amount, through=through, ahead=ahead)
+        return Priced(priced, resource)
+
+    def _ahead(self, requests: Samples, column: Ints) -> Floats:
+        ahead, rhythms = np.zeros(len(column)), self.columns.rhythms
+        local = requests.time + calendar.offset_at(requests.time, self.stated.timezone)
+        for index in rhythms.keys() & np.unique(column).tolist() if len(rhythms) > 1 else rhythms:
+            uses = (column == index).nonzero()[0]
+            owner = requests.batch.request_of_use[uses]
+            ahead[uses] = rhythms[index].ahead(
+                local[owner], None if requests.recent is None else requests.recent[owner]
+            )
+        return ahead
 
     def charges(self, requests: Batch, priced: Priced, progress: Floats) -> Charges:
         """`progress` is by request."""
@@ -187,8 +212,8 @@ class Translation:
                 own = uses[resource[uses] == index]
                 column[own] = first + np.floor(placed[requests.batch.request_of_use[own]]) % count
 
-    def _expected(self, requests: Samples) -> tuple[Floats, Floats]:
-        """Use that comes back counts by how long it is held, beside the usual time."""
+    def expected(self, requests: Samples) -> tuple[Floats, Floats, Floats]:
+        """The value by option, and by use the final amount and the seconds until the rest is back."""
         batch, resource = requests.batch, requests.accounts.resource[requests.batch.resource]
         value, amount, seconds = batch.value, batch.amount, np.zeros(1)
         if self.expectations:
@@ -198,7 +223,13 @@ class Translation:
             value = np.where(told.is_stated, told.value, value)
             amount = np.where(told.is_stated[option], told.amount, amount)
             seconds = np.where(np.isnan(told.seconds[option]), seconds, told.seconds[option])
+        return value, amount, seconds
+
+    def _priced_finals(self, requests: Samples) -> tuple[Floats, Floats]:
+        """Use that comes back counts by how long it is held, beside the usual time."""
+        value, amount, seconds = self.expected(requests)
         if self.columns.rented:
+            batch, resource = requests.batch, requests.accounts.resource[requests.batch.resource]
             usual = np.zeros(len(self.stated.resources))
             usual[list(self.columns.rented)] = [each.seconds for each in self.columns.rented.values()]
             held = (usual[resource] > 0).nonzero()[0]

@@ -122,6 +122,24 @@ def test_the_status_says_when_spend_shows_that_the_samples_no_longer_fit(allocat
     assert ["no longer fit" in each for each in allocator.status()["warnings"]] == [True] * warned
 
 
+@pytest.mark.parametrize(
+    ("evidence", "warned"), [("none", True), ("short", True), ("whole", False), ("progress", False)]
+)
+def test_the_status_says_in_time_when_minimums_rest_on_a_doubtful_horizon(allocator, evidence, warned):
+    impression = request(option("ad", 0, ad=1), option("exchange", 1))
+    allocator.create({"ad": {"min": 100}}, horizon=400, mode="paced", problem="packing_covering")
+    allocator.train([impression] * 400)
+    if evidence in ("short", "whole"):
+        allocator.batch([impression] * (400 if evidence == "whole" else 200))
+        ok(allocator.post("periods", {"period": 2}))
+    allocator.batch(
+        [impression | ({"progress": k / 400} if evidence == "progress" else {}) for k in range(60)]
+    )
+    assert ["min of 'ad'" in each and "`progress`" in each for each in allocator.status()["warnings"]] == [
+        True
+    ] * warned
+
+
 @pytest.mark.parametrize(("retention", "warned"), [(60, False), (150, True)])
 def test_a_retention_that_the_window_cuts_short_is_warned_of(allocator, retention, warned):
     allocator.create({}, window={"start": "2020-01-01T00:00:00Z", "seconds": 60}, retention_seconds=retention)

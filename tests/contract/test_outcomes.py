@@ -113,7 +113,9 @@ def test_an_outcome_is_for_samples_and_not_for_strict(new_allocator):
 
 def test_kept_requests_have_their_outcomes_and_train_the_same_expectations(new_allocator):
     learner = new_allocator().create({"gpu": 3}, 400, mode="paced", clock="requests", learn=True)
-    Caller(learner, learns=True).play(jobs(1, count=120))
+    caller = Caller(learner, learns=True)
+    caller.play(jobs(1, count=120))
+    caller.settle_until(math.inf)
     ask(learner, 200, "vanished", 99, {"gpu": 1}, hold_seconds=5)
     tick(learner, 300)
     lines = learner.get("samples").content

@@ -2,6 +2,8 @@
 
 from pydantic import BaseModel, Field
 
+from api.formats.schemas.replies import Check
+
 
 class Drift(BaseModel):
     """Each is live over forecast, or null where the traffic does not tell."""
@@ -28,4 +30,5 @@ class LearningReply(BaseModel):
     kept_bytes: int
     live_share: float = Field(description="The weight of live traffic in the latest forecast.")
     drift: Drift
+    check: Check | None = Field(None, description="Of the policy that serves. Null until there is one.")
     history: list[RefitEntry] = Field(description="The latest refits, oldest first.")

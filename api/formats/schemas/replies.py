@@ -114,6 +114,18 @@ class Guarantee(BaseModel):
     detail: str
 
 
+class Check(BaseModel):
+    """What the prices that serve gained over first come, first served in a replay of the traffic."""
+
+    gain: float = Field(description="As a share. For load balancing, by how much the makespan was shorter.")
+    low: float = Field(description="With `high`, the gain's 90% interval.")
+    high: float
+    requests: int = Field(description="How many were replayed.")
+    price_factor: float = Field(
+        description="The fitted prices serve times this. At 0 the allocator only caps."
+    )
+
+
 class TrainingReport(BaseModel):
     version: int
     samples: int
@@ -124,6 +136,8 @@ class TrainingReport(BaseModel):
     seconds: float
     warnings: list[str]
     guarantee: Guarantee
+    check: Check | None = Field(None, description="Null in `strict`, and for a policy that saw no values.")
+    check_detail: str | None = Field(None, description="What the check found, in a sentence.")
     spec_digest: str | None = Field(None, description="Of the horizon and limits that it was trained for.")
 
 
