@@ -30,8 +30,11 @@ Kind = Literal["empty", "truth", "number", "amount", "time", "duration", "text"]
 # A column is of the kind that most of its first so many different cells are.
 _JUDGED_CELLS = 200
 _LONGEST_WHOLE_NUMBER = 15
-# How schedulers and frames say that there is no such time.
-_NO_TIME = frozenset(("", "none", "unknown", "nat", "nan", "<none>", "<nil>", "unlimited", "partition_limit"))
+# How schedulers, frames, MySQL and Go say that there is no such time.
+_NO_TIME = frozenset(
+    {"", "-", "n/a", "none", "unknown", "nat", "nan", "<none>", "<nil>", "unlimited", "partition_limit"}
+    | {"0000-00-00", "0000-00-00 00:00:00", "0001-01-01t00:00:00z", "0001-01-01 00:00:00 +0000 utc"}
+)
 _DATE = re.compile(r"\b\d\d?[./-]\d\d?[./-]\d{2,4}\b")
 
 
@@ -53,7 +56,6 @@ class Column:
     ) -> None:
         self.label, self.cells, self.title, self._rows, self._rules = label, cells, title, rows, rules
         self.misfits: dict[int, Invalid] | None = None
-        self._numbers: Floats | None = None
 
     def refusal(self, index: int, detail: str, code: str | None = None) -> Invalid:
         return Invalid(f"row {self._rows[index]}, {self.label}: {detail}", code)
@@ -101,18 +103,17 @@ class Column:
         is_padded = any(cell[0] == "0" and len(cell) > 1 for cell in digits)
         return is_padded or digits != cells or self.has_long_digits
 
-    def numbers(self, may_be_percent: bool = False) -> Floats:
+    def numbers(self, may_be_percent: bool = False, may_have_units: bool = True) -> Floats:
         """NaN where a cell is empty, as in all that follow."""
-        numbers, rules, own = self._numbers, self._rules, -1
-        if numbers is None:
+        rules, own = self._rules, -1
 
-            def evidence() -> Iterator[tuple[int, str]]:
-                return chain(((own, cell) for cell in self._filled()), rules.every_cell())
+        def evidence() -> Iterator[tuple[int, str]]:
+            return chain(((own, cell) for cell in self._filled()), rules.every_cell())
 
-            reader = Numbers(rules.options.decimal, rules.is_comma_delimited, evidence, self.note)
-            numbers = reader.read_alike(self.cells, own)
-            self._complete(numbers, lambda cell: reader.amount(cell, own, may_be_percent))
-            self._numbers = None if may_be_percent else numbers
+        reader = Numbers(rules.options.decimal, rules.is_comma_delimited, evidence, self.note)
+        numbers = reader.read_alike(self.cells, own)
+        read = reader.amount if may_have_units else reader.read
+        self._complete(numbers, lambda cell: read(cell, own, may_be_percent))
         return numbers
 
     def seconds(self) -> Floats:
@@ -121,11 +122,12 @@ class Column:
             seconds = np.full(len(self.cells), np.nan)
             self._complete(seconds, units.Durations(self._filled).seconds, _NO_TIME)
             return seconds
+        numbers = self.numbers(may_have_units=False)
         if (unit := self.unit_in_title) is None:
-            return self.numbers()
+            return numbers
         cure = f"""if they are seconds, write '"{self.title}" * 1'"""
         self.note(f"by its title, each 1 was read as {float(unit):g} seconds; {cure}")
-        return self.numbers() * unit.numerator / unit.denominator
+        return numbers * unit.numerator / unit.denominator
 
     @property
     def unit_in_title(self) -> Fraction | None:
@@ -136,8 +138,9 @@ class Column:
     @cached_property
     def epoch_unit(self) -> str | None:
         """If it holds numbers that are times."""
-        unit = epochs.unit_of(epochs.as_numbers(self._judged)) if self.kind == "number" else None
-        return unit and (self._rules.options.time_unit or unit)
+        if self.kind != "number":
+            return None
+        return self._rules.options.time_unit or epochs.unit_of(epochs.as_numbers(self.cells))
 
     def times(self) -> Times:
         """Times of day count from their midnight."""
@@ -161,21 +164,25 @@ class Column:
             options.date_order, lambda: filled, self.zone, self.note, self._other_dates, options.time_unit
         )
         # The first of its kind sets that kind, and is what an error will quote.
-        for cell in islice(filter(_is_time if self.kind == "time" else bool, self._judged), 1):
+        stated = (cell for cell in self._judged if cell.lower() not in _NO_TIME)
+        for cell in islice(filter(_is_time if self.kind == "time" else bool, stated), 1):
             with suppress(Invalid):
                 timestamps.written(cell)
         local = ZoneInfo(self.zone)
         zones: dict[tzinfo, int] = {local if timestamps.unit in (None, "excel") else UTC: 0}
         clock_of, zone_of = np.full(len(codes), np.nan), np.zeros(len(codes), np.intp)
+        empty = _NO_TIME | {"0"} if timestamps.has_dates and not options.time_unit else _NO_TIME
         if timestamps.unit:
-            clock_of = timestamps.of_numbers(epochs.as_numbers(codes))
+            clock_of = timestamps.of_numbers(
+                epochs.as_numbers("" if cell in empty else cell for cell in codes)
+            )
         for cell in () if timestamps.unit else filled:
             with suppress(Invalid):
                 _, clock_of[codes[cell]], zone = timestamps.written(cell)
                 zone_of[codes[cell]] = zones.setdefault(zone or local, len(zones))
         code_of = np.fromiter(map(codes.__getitem__, rest), np.intp, len(rest))
         seconds += clock_of[code_of]
-        self._complete(seconds, lambda cell: timestamps.written(cell).clock, _NO_TIME)
+        self._complete(seconds, lambda cell: timestamps.written(cell).clock, empty)
         days = seconds / DAY_SECONDS
         are_dates = timestamps.has_dates and not np.nan_to_num(days - np.floor(days)).any()
         for zone, code in zones.items():

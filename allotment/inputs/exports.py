@@ -170,6 +170,8 @@ class Export:
                     raise column.refusal(index, error.detail) from None
         if not all(ids):
             raise self._empty(flag, ids.index(""))
+        if keyword in ("member", "option") and len(set(map(folded, set(ids)))) < len(set(ids)):
+            self._note(f"{flag}: names that differ only in letter case or form were kept apart", 0)
         return ids
 
     def _uses(self) -> list[Use]:
@@ -295,7 +297,7 @@ class Export:
         except Invalid:
             self._check_says_when()
             raise
-        if not cancelled.has_dates:
+        if not (cancelled.has_dates and (cancelled.seconds > 1).any()):
             self._check_says_when()
         waits = cancelled.seconds - times
         self._note_rows("a cancellation before its request was taken to follow it at once", waits < 0)

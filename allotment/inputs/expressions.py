@@ -1,7 +1,7 @@
 """What an expression's author means: which columns count as text, and what a difference of times is."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from copy import deepcopy
 from typing import Literal, NamedTuple
@@ -29,6 +29,7 @@ _COMPARES = ("COMPARE_EQUAL", "COMPARE_NOTEQUAL", "COMPARE_IN", "COMPARE_NOT_IN"
 _COUNTS_DAYS = ("date_part", "datepart", "day")
 _DIFFERENCES = ("date_diff", "datediff", "date_sub", "datesub")
 _FROM_EPOCH = re.compile(r"epoch_ms|make_timestamp(?:_ms|_ns)?")
+_SERIAL_DAY = "(TIMESTAMP '1899-12-30' + to_milliseconds(round({} * 864e5)))"
 # Whoever multiplies or divides by one of these has seen to the unit of time.
 _CONVERSIONS = {1, 24, 60, 1440, 3600, 86_400, 604_800, 1e3, 1e6, 1e9, 1e-3, 1e-6, 1e-9, 6e4, 36e5, 864e5}
 _SAY_THE_UNIT = "write date_diff('day', FIRST, LAST) for days, or epoch(LAST - FIRST) for seconds"
@@ -124,14 +125,12 @@ class Expression:
             elif node["type"] in _COMPARES:
                 as_text = any(text in column.cells or not _is_like(text, column) for text in texts)
             elif function in _JOINS or (node["class"] == "CAST" and text_of(node).endswith("AS VARCHAR))")):
-                as_text = column.kind != "time" or column.has_durations
+                as_text = column.kind != "time" or (column.has_durations and self._wanted == "seconds")
             else:
                 as_text = place == 0 and bool(
                     _TAKES_TEXT.fullmatch(function) or node["type"] == "ARRAY_SLICE"
                 )
-            self._mark_text(
-                child, as_text and not (column and column.kind == "time" and node["class"] == "CASE")
-            )
+            self._mark_text(child, as_text)
 
     def _typed(self, name: str, attempt: _Attempt) -> Typed:
         column = self._column(name)
@@ -194,7 +193,7 @@ class Expression:
                 _replace(node, "to_seconds(epoch({}) - epoch({}))".format(*map(text_of, inner)))
             elif "time" in kinds and kinds <= {"date", "time"} and not by_calendar:
                 self._differences.add(kinds)
-                _replace(node, _time_between(inner))
+                _replace(node, _time_between(map(text_of, inner)))
 
     def _mend_lengths(self, node: Node, cells: Cells) -> None:
         """Where seconds are wanted, a difference of dates, or of counts since 1970, is a length of time."""
@@ -205,10 +204,13 @@ class Expression:
             units = {self._column(name).epoch_unit for name in sql.names_in(node)}
             types = [_type(each, cells) for each in inner]
             if types == ["DATE", "DATE"]:
-                return _replace(node, _time_between(inner))
+                return _replace(node, _time_between(map(text_of, inner)))
             if len(units) == 1 and (unit := units.pop()) and all(map(sql.names_in, inner)):
                 if unit != "seconds":
                     self._note(f"its times were read in the unit {unit}; if they are not, set --time-unit")
+                if unit == "excel":
+                    clocks = (_SERIAL_DAY.format(text_of(each)) for each in inner)
+                    return _replace(node, f"epoch({_time_between(clocks)})")
                 return _replace(node, f"{text_of(node)} / {PER_SECOND[unit]!r}::DOUBLE")
         if (
             (name := name_of(node))
@@ -223,8 +225,8 @@ class Expression:
         return None
 
 
-def _time_between(last_and_first: list[Node]) -> str:
-    return " - ".join(f"timezone('UTC', {text_of(each)}::TIMESTAMPTZ)" for each in last_and_first)
+def _time_between(last_and_first: Iterable[str]) -> str:
+    return " - ".join(f"timezone('UTC', {each}::TIMESTAMPTZ)" for each in last_and_first)
 
 
 def _replace(node: Node, expression: str) -> None:

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from api.formats.readers.cells import folded
-from service.core.errors import Invalid
+from api.formats.readers.cells import as_cell, folded
+from service.core.errors import Invalid, quoted
 
 if TYPE_CHECKING:
     from duckdb import DuckDBPyConnection
@@ -105,12 +105,14 @@ def parsed(expression: str) -> Node:
         (node,) = _statement(expression)["statements"][0]["node"]["select_list"]
     except (duckdb.Error, UnicodeError, RuntimeError, TypeError, LookupError, ValueError) as error:
         raise Invalid(f"is neither a column's title nor an SQL expression ({reason_of(error)})") from None
+    if node["alias"]:
+        raise Invalid(f"lacks an operator before {quoted(node['alias'])}")
     return dict(node)
 
 
 def text_of(node: Node) -> str:
     statement = _statement("1")
-    statement["statements"][0]["node"]["select_list"] = [node | {"alias": ""}]
+    statement["statements"][0]["node"]["select_list"] = [node]
     return f"({_called('json_deserialize_sql', json.dumps(statement)).removeprefix('SELECT ')})"
 
 
@@ -146,8 +148,12 @@ class Cells:
         arrays, shown = {"row": np.arange(count)}, [f"row AS {_ROW}"]
         for number, (title, (type, values)) in enumerate(columns.items()):
             arrays[name := f"c{number}"] = values
-            own = f"nullif({name}::VARCHAR, '')" if values.dtype == object else name
-            shown.append(f"({_FROM_ARRAY.get(type, '{}').format(own)})::{type} AS {quoted_name(title)}")
+            own = (
+                f"nullif({name}::VARCHAR, '')"
+                if values.dtype == object
+                else _FROM_ARRAY.get(type, "{}").format(name)
+            )
+            shown.append(f"({own})::{type} AS {quoted_name(title)}")
         database.register("arrays", arrays)
         database.execute(f"CREATE TEMPORARY VIEW cells AS SELECT {', '.join(shown)} FROM arrays")
 
@@ -172,9 +178,16 @@ def cells_of(columns: Mapping[str, Typed], count: int, zone: str) -> Iterator[Ce
 
 
 def evaluate(expression: str, columns: Mapping[str, Typed], count: int, zone: str) -> list[str]:
-    """A cell for each of `count` rows."""
-    with cells_of(columns, count, zone) as cells:
-        return list(cells.values(f"({expression}\n)", "text"))
+    """A cell for each of `count` rows, from lists of values. A length of time is given in seconds."""
+    texts = {
+        name: Typed(type, np.array(list(map(as_cell, each)), object))
+        for name, (type, each) in columns.items()
+    }
+    with cells_of(texts, count, zone) as cells:
+        kind = kind_of(cells.type_of(expression := f"({expression}\n)"))
+        return list(
+            map(as_cell, cells.values(expression, "text" if kind in ("date", "time") else kind).tolist())
+        )
 
 
 @contextmanager

@@ -23,7 +23,8 @@ _PAGE_COUNT = re.compile(r"(?i)(?:.*\.)?(?:total_?pages|page_?count|num_?pages)"
 
 def json_grid(source: Source, is_lines: bool, sought: str, key: str | None, warnings: list[str]) -> Grid:
     """An API's pages have their rows under a key: the one given, or the one whose titles are in `sought`."""
-    text = b"".join(source.blocks())
+    if not (text := b"".join(source.blocks())) or text.isspace():
+        raise Invalid("the file is empty", "no_samples")
     if is_lines:
         numbered = dict(filled_lines(text.splitlines(), 1))
         numbers, records = list(numbered), _parsed_lines(numbered)

@@ -8,6 +8,7 @@ import polars as pl
 import pytest
 
 from allotment import Client, backtest, convert
+from allotment.inputs import sql
 from tests.support.outcomes import bookings
 
 GERMAN = """\
@@ -69,6 +70,7 @@ def test_cells_keep_their_reading_rules_inside_an_expression(saved, expression, 
         ({"value": "Totl"}, "--value: no column is titled 'Totl'; did you mean 'Total'"),
         ({"value": "Check-out - Check-in"}, 'write "Check-in" in double quotes'),
         ({"value": "1; DROP TABLE cells"}, "is neither a column's title nor an SQL expression"),
+        ({"value": "Total Nr"}, "lacks an operator before 'Nr'"),
         ({"value": "Status * 2"}, r'--value: No function matches.*"status" as VARCHAR'),
         ({"value": "sum(Nr::INT)"}, "--value"),
         ({"value": "1 / 0"}, "row 4, --value: must be a finite number"),
@@ -95,6 +97,13 @@ def test_dates_need_a_family_and_without_a_season_new_ones_are_only_capped(saved
         {"resources": {"night:*": 12}}, bookings(1, -70, 28), bookings(2, 0, 14), only=["paced", "greedy"]
     )
     assert found["results"]["paced"]["objective"] == found["results"]["greedy"]["objective"]
+
+
+def test_an_expression_can_be_evaluated_over_lists():
+    columns = {"Day": sql.Typed("DATE", ["2030-03-14", None]), "n": sql.Typed("INTEGER", [2, 3])}
+    assert sql.columns_in("Day + n") == ["Day", "n"]
+    assert sql.evaluate("Day + n", columns, 2, "UTC") == ["2030-03-16", ""]
+    assert sql.evaluate("n * INTERVAL 1 MINUTE", columns, 2, "UTC") == ["120", "180"]
 
 
 def test_a_row_of_totals_is_refused(saved):

@@ -32,6 +32,11 @@ def test_a_member_belongs_to_the_family_that_a_use_names(saved):
     assert "name it in --quantity" in told(found)
 
 
+def test_members_that_differ_only_in_form_are_named(saved):
+    found = convert(saved(FLEET.replace("car", "Van")), **DATES, member="Kind")
+    assert "differ only in letter case" in told(found)
+
+
 def test_a_flag_that_would_do_nothing_is_named(saved):
     assert "--member was not used" in told(convert(saved(FLEET), **ONE_SEAT, member="Kind"))
     with pytest.raises(ValueError, match="--quantity needs --from-date"):

@@ -110,6 +110,25 @@ def test_a_log_in_milliseconds_has_its_lengths_of_time_in_them_too(saved):
     assert """--seconds '"took" / 1000'""" in told(convert(log, **ONE_SEAT, time="at", seconds="took"))
 
 
+def test_serial_days_are_read_by_the_clock_on_the_wall(saved):
+    jobs = saved("Start,End\n47551.5,47553.500011574\n")  # the clocks go forward in between
+    assert held_seconds(convert(jobs, NEW_YORK, **ONE_SEAT, seconds="End - Start")) == [47 * 3600 + 1]
+
+
+@pytest.mark.parametrize(
+    ("never", "later"),
+    [("0", "1899734460000"), ("-", "2030-03-14 16:01"), ("0001-01-01T00:00:00Z", "2030-03-14T16:01:00Z")],
+)
+def test_what_stands_for_no_time_cancels_nothing(saved, never, later):
+    log = saved(f"At,Gone\n1899734400,{never}\n1899734400,{later}\n")
+    assert held_seconds(convert(log, **ONE_SEAT, time="At", cancelled="Gone")) == [None, 60]
+
+
+def test_minutes_among_seconds_are_not_taken_for_thousandths(saved):
+    with pytest.raises(ValueError, match="row 4, column 'Took': '5m' is not a number"):
+        convert(saved(column("Took", 30, 45, "5m")), **ONE_SEAT, seconds="Took")
+
+
 def test_serial_days_are_dates(saved):
     stays = saved("In,Nights\n47556,1\n")
     found = convert(stays, from_date="In", until_date="In + Nights")
