@@ -17,7 +17,7 @@ from service.refit_jobs.refitting import Refitter
 from storage.connection import Connection
 
 _NEEDED_BY_CHILDREN = (
-    "api.formats.readers",
+    "api.formats.readers.json_samples",
     "service.jobs.training",
     "service.refit_jobs.refitting",
     "service.black_boxes.resolve",

@@ -3,9 +3,10 @@
 import re
 from collections.abc import Callable, Sequence
 from datetime import time, timedelta, timezone, tzinfo
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from api.formats.readers.options import is_zone
 from api.formats.readers.timestamps import ZONE_HOURS, offset_of_clock
@@ -69,11 +70,16 @@ def iso_times(seconds: Floats, zone: str) -> list[str]:
     micros = (whole + ahead).astype(np.int64) * 10**6 + ((seconds - whole) * 1e6).round().astype(np.int64)
     texts = micros.astype("datetime64[us]").astype("S26")
     texts = np.where(micros % 10**6 == 0, texts.astype("S19"), texts)
-    offsets_used, offset_of = np.unique(ahead, return_inverse=True)
+    offsets_used = np.array(sorted(set(ahead.tolist())))
     endings = [
         time(tzinfo=timezone(timedelta(seconds=each))).isoformat()[8:] for each in offsets_used.tolist()
     ]
-    return list(map(bytes.decode, np.strings.add(texts, np.array(endings, "S")[offset_of]).tolist()))
+    return list(
+        map(
+            bytes.decode,
+            np.strings.add(texts, np.array(endings, "S")[offsets_used.searchsorted(ahead)]).tolist(),
+        )
+    )
 
 
 def _by_day(times: Floats, offset: Callable[[float], float]) -> Floats:
@@ -95,41 +101,41 @@ def without_clocks(cells: Sequence[str]) -> tuple[list[str], Floats]:
     rest, seconds = list(cells), np.zeros(len(cells))
     for start in range(0, len(cells), _CELLS_AT_ONCE):
         some = rest[(part := slice(start, start + _CELLS_AT_ONCE))]
-        if ":" in "".join(some) and (longest := max(map(len, some))) <= _LONGEST_CELL:
-            rest[part], seconds[part] = _without_clocks(some, longest)
+        if ":" in (text := "".join(some)) and (longest := max(map(len, some))) <= _LONGEST_CELL:
+            rest[part], seconds[part] = _without_clocks(some, longest, "m" in text or "M" in text)
     return rest, seconds
 
 
-def _without_clocks(cells: list[str], longest: int) -> tuple[list[str], Floats]:
+def _without_clocks(cells: list[str], longest: int, may_have_halves: bool) -> tuple[list[str], Floats]:
     texts = np.array(cells, f"U{longest + 8}")  # the padding also stands before the first letter
     letters, seconds = texts.view(np.uint32).reshape(len(cells), -1), np.zeros(len(cells))
     colons = (letters == ord(":")).argmax(axis=1)
-    for colon in np.unique(colons[colons > 0]).tolist():
-        own = letters[rows := np.flatnonzero(colons == colon)]
+    for colon in set(colons.tolist()) - {0}:
+        rows = np.flatnonzero(colons == colon)
+        # By each letter's place from the colon, and then by row. The three before the colon come last.
+        own = letters[rows].T[[*range(colon, longest + 8), colon - 3, colon - 2, colon - 1]]
         digits = own - np.uint32(_ZERO)  # any other letter comes to more than 9
         is_digit = digits < 10
-        has_tens = is_digit[:, colon - 2]
-        has_seconds = (own[:, colon + 3] == ord(":")) & is_digit[:, colon + 4] & is_digit[:, colon + 5]
-        hour = 10.0 * digits[:, colon - 2] * has_tens + digits[:, colon - 1]
-        minute = 10.0 * digits[:, colon + 1] + digits[:, colon + 2]
-        second = (10.0 * digits[:, colon + 4] + digits[:, colon + 5]) * has_seconds
-        before = np.where(has_tens, own[:, colon - 3], own[:, colon - 2])
-        lower = own[:, colon:] | 32
-        # AM and P.M., but not America.
-        half = (lower[:, :-2] == ord("a")) | (lower[:, :-2] == ord("p"))
-        half &= ((lower[:, 1:-1] == ord("m")) & (lower[:, 2:] < ord("a"))) | (lower[:, 1:-1] == ord("."))
-        has_half = half.any(axis=1)
-        is_clock = np.isin(before, (0, ord(" "), ord("T"))) & is_digit[
-            :, [colon - 1, colon + 1, colon + 2]
-        ].all(1)
-        is_clock &= (hour <= np.where(has_half, 12, 23)) & (minute < 60) & (second < 60)
-        zeroed = {colon - 2: has_tens, colon - 1: is_clock, colon + 1: is_clock, colon + 2: is_clock}
-        zeroed |= {colon + 4: has_seconds, colon + 5: has_seconds}
-        in_fraction, place = has_seconds & np.isin(own[:, colon + 6], (ord("."), ord(","))), colon + 7
-        while (in_fraction := in_fraction & is_digit[:, place]).any():
-            second += digits[:, place] * in_fraction * 10.0 ** (colon + 6 - place)
+        has_tens, has_seconds = is_digit[-2], (own[3] == ord(":")) & is_digit[4] & is_digit[5]
+        hour, minute = 10.0 * digits[-2] * has_tens + digits[-1], 10.0 * digits[1] + digits[2]
+        second = (10.0 * digits[4] + digits[5]) * has_seconds
+        has_half = _have_halves(own[:-3]) if may_have_halves else False
+        is_clock = np.isin(np.where(has_tens, own[-3], own[-2]), (0, ord(" "), ord("T")))
+        is_clock &= is_digit[[-1, 1, 2]].all(axis=0) & (hour <= np.where(has_half, 12, 23))
+        is_clock &= (minute < 60) & (second < 60)
+        zeroed = {-2: has_tens, -1: is_clock, 1: is_clock, 2: is_clock, 4: has_seconds, 5: has_seconds}
+        in_fraction, place = has_seconds & np.isin(own[6], (ord("."), ord(","))), 7
+        while (in_fraction := in_fraction & is_digit[place]).any():
+            second += digits[place] * in_fraction * 10.0 ** (6 - place)
             zeroed[place], place = in_fraction, place + 1
         for place, is_zeroed in zeroed.items():
-            letters[rows[is_clock & is_zeroed], place] = _ZERO
+            letters[rows[is_clock & is_zeroed], colon + place] = _ZERO
         seconds[rows] = (np.where(has_half, hour % 12, hour) * 3600 + minute * 60 + second) * is_clock
     return texts.tolist(), seconds
+
+
+def _have_halves(letters: NDArray[np.uint32]) -> Any:
+    """AM and P.M., but not America."""
+    first, second, third = (letters[k : len(letters) - 2 + k] | 32 for k in range(3))
+    ends = ((second == ord("m")) & (third < ord("a"))) | (second == ord("."))
+    return (((first == ord("a")) | (first == ord("p"))) & ends).any(axis=0)

@@ -1,12 +1,13 @@
 """A column of an export, read whole by the rules for cells: as numbers, times, lengths of time or text."""
 
 import re
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from datetime import UTC, tzinfo
 from fractions import Fraction
 from functools import cache, cached_property
-from itertools import chain, islice
+from itertools import chain, count, islice
 from typing import Literal, NamedTuple
 from zoneinfo import ZoneInfo
 
@@ -91,12 +92,12 @@ class Column:
     @cached_property
     def has_long_digits(self) -> bool:
         """More than a double holds."""
-        is_long = max(map(len, self.cells), default=0) > _LONGEST_WHOLE_NUMBER
-        return is_long and all(cell.removeprefix("-").isdecimal() for cell in self._filled())
+        is_long = max(map(len, self._distinct), default=0) > _LONGEST_WHOLE_NUMBER
+        return is_long and all(cell.removeprefix("-").isdecimal() for cell in self._distinct)
 
     @cached_property
     def may_be_ids(self) -> bool:
-        cells = {cell for cell in set(self._filled()) if type(cell) is not StoredNumber}
+        cells = {cell for cell in self._distinct if type(cell) is not StoredNumber}
         digits = set(filter(str.isdecimal, cells))
         if any(spelling(cell).by_mark for cell in cells - digits):
             return False
@@ -158,7 +159,8 @@ class Column:
     @cached_property
     def _times(self) -> Times:
         rest, seconds = clocks.without_clocks(self.cells)
-        codes = {cell: code for code, cell in enumerate(dict.fromkeys(rest))}
+        codes: dict[str, int] = defaultdict(count().__next__)
+        code_of = np.fromiter(map(codes.__getitem__, rest), np.intp, len(rest))
         filled, options = [cell for cell in codes if cell.lower() not in _NO_TIME], self._rules.options
         timestamps = Timestamps(
             options.date_order, lambda: filled, self.zone, self.note, self._other_dates, options.time_unit
@@ -180,7 +182,6 @@ class Column:
             with suppress(Invalid):
                 _, clock_of[codes[cell]], zone = timestamps.written(cell)
                 zone_of[codes[cell]] = zones.setdefault(zone or local, len(zones))
-        code_of = np.fromiter(map(codes.__getitem__, rest), np.intp, len(rest))
         seconds += clock_of[code_of]
         self._complete(seconds, lambda cell: timestamps.written(cell).clock, empty)
         days = seconds / DAY_SECONDS
@@ -197,6 +198,10 @@ class Column:
         return Times(
             seconds, days if are_dates else None, timestamps.has_dates or not filled, timestamps.unit
         )
+
+    @cached_property
+    def _distinct(self) -> set[str]:
+        return set(self.cells) - {""}
 
     @cached_property
     def _judged(self) -> list[str]:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache
 from itertools import repeat
+from operator import or_
 
 import numpy as np
 
@@ -104,7 +105,9 @@ class Export:
             Request([option], id, time=time)
             for option, id, time in zip(options, ids or repeat(None), _listed(times), strict=False)
         ]
-        if (keys := orders or ids) is None or len(set(keys)) == len(keys) == len(set(ids or keys)):
+        if (keys := orders or ids) is None or all(
+            len(set(each)) == len(rows) for each in (orders, ids) if each
+        ):
             return rows, requests
         by_row = joined(rows, requests, keys, orders is not None, recipe.option is not None)
         if ids is not keys:  # two orders cannot share an id
@@ -175,9 +178,9 @@ class Export:
         return ids
 
     def _uses(self) -> list[Use]:
-        uses = self._amounts("use")
         if self._recipe.from_date is None:
-            return uses
+            return self._amounts("use")
+        uses = self._amounts("use") if self._recipe.use else []
         first, after = (self._sheet.days(flag) for flag in ("--from-date", "--until-date"))
         units = (
             np.ones(len(first)) if self._recipe.quantity is None else self._bounded("--quantity", MAX_AMOUNT)
@@ -201,11 +204,8 @@ class Export:
             return {name_of(stem, day): amount for day in range(first, after) if amount}
 
         days = (each.astype(int).tolist() for each in (first, after))
-        for use, dates_used in zip(
-            uses, map(stay, self._stems_of_dates(), *days, units.tolist()), strict=True
-        ):
-            use.update(dates_used)
-        return uses
+        stays = map(stay, self._stems_of_dates(), *days, units.tolist())
+        return list(map(or_, uses, stays) if uses else map(dict.copy, stays))
 
     def _stems_of_dates(self) -> list[str]:
         """What comes before the date in each row's names. With no family, each date must be a resource."""

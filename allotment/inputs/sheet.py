@@ -5,8 +5,7 @@ import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from difflib import get_close_matches
-from itertools import chain, compress, islice
-from operator import itemgetter
+from itertools import chain, compress, islice, takewhile
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -225,30 +224,28 @@ class Sheet:
 
     def _read_rows(self, progress: Callable[[float], object]) -> None:
         widths = Widths(self.titles, self._grid.delimiter, self.rules.notes)
-        for numbers, rows in self._body():
-            widths.fit_all(numbers, rows)
-            self.rows += numbers
+        for row, _ in takewhile(lambda row: row[0] < self._header_row, self._grid.rows()):
+            self.rules.notes.add("the text above the header was skipped", row)
+        for block in self._body():
+            widths.fit_all(block)
+            self.rows += block.numbers
             for k, column in self._cells.items():
-                cells = as_cells(list(map(itemgetter(k), rows)))
-                column += cells if _NULLS.isdisjoint(cells) else ["" if c in _NULLS else c for c in cells]
-            firsts = [first if isinstance(first, str) else "-" for first in map(itemgetter(0), rows)]
+                text = "".join(cells := as_cells(block.column(k)))
+                has_nulls = any(null in text for null in _NULLS)
+                column += ["" if cell in _NULLS else cell for cell in cells] if has_nulls else cells
+            firsts = as_cells(block.column(0))
             if not all(firsts) or may_hold_a_total("\n".join(firsts)):
-                labels = (next(filter(None, as_cells(row)), "") for row in rows)
-                self.labels |= {
-                    n: each for n, each in zip(numbers, labels, strict=True) if WITH_TOTAL.search(each)
-                }
-            self.last_row = as_cells(rows[-1])
+                for row, cells in zip(block.numbers, block.rows, strict=True):
+                    if WITH_TOTAL.search(
+                        label := next(filter(None, map(str.strip, map(as_cell, cells))), "")
+                    ):
+                        self.labels[row] = label
             progress(self._grid.share_read())
+        self.last_row = as_cells(block.rows[-1]) if self.rows else []
 
     def _body(self) -> Iterator[Block]:
-        for numbers, rows in self._grid.blocks():
-            above = 0
-            while above < len(rows) and numbers[above] <= self._header_row:
-                if numbers[above] < self._header_row:
-                    self.rules.notes.add("the text above the header was skipped", numbers[above])
-                above += 1
-            if above < len(rows):
-                yield Block(numbers[above:], rows[above:])
+        blocks = (block.below(self._header_row) for block in self._grid.blocks())
+        return (block for block in blocks if block.numbers)
 
     def _every_cell(self) -> Iterator[tuple[int, str]]:
         """What may settle a doubtful cell: the needed columns, and the top of all the others."""

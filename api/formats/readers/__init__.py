@@ -8,7 +8,6 @@ from typing import BinaryIO
 from api.formats.readers.cells import Grid
 from api.formats.readers.detection import format_of_file
 from api.formats.readers.header import ResourceNames
-from api.formats.readers.json_samples import JsonSamples
 from api.formats.readers.opening import Opened
 from api.formats.readers.options import Format, ReadOptions, charset_of_media_type, format_of_media_type
 from api.formats.readers.table import Table
@@ -78,6 +77,8 @@ class Reading:
 
     def _chunks(self) -> Iterator[list[Request]]:
         if not self._is_table:
+            from api.formats.readers.json_samples import JsonSamples  # its schemas are slow to load
+
             samples = JsonSamples(self._opened.source, self._spec, self._options, self.rows, self.warnings)
             yield from (
                 samples.of_document(self._field) if self._opened.format == "json" else samples.of_lines()

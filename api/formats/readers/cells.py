@@ -3,6 +3,7 @@
 import json
 import math
 import unicodedata
+from bisect import bisect
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -10,7 +11,8 @@ from datetime import date, time, timedelta
 from decimal import Decimal
 from itertools import compress
 from operator import itemgetter
-from typing import Any, NamedTuple
+from types import NoneType
+from typing import Any
 
 Row = tuple[int, list[str]]
 
@@ -58,19 +60,39 @@ def as_cells(values: Sequence[Any]) -> list[str]:
     return [trimmed(value if isinstance(value, str) else as_cell(value)) for value in values]
 
 
-class Block(NamedTuple):
-    numbers: Sequence[int]
-    rows: Sequence[Any]
+class Block:
+    """Some rows after their numbers. They are held as columns instead where their source has them so."""
+
+    def __init__(
+        self, numbers: Sequence[int], rows: Sequence[Any] = (), columns: Sequence[Sequence[Any]] = ()
+    ) -> None:
+        self.numbers, self._rows, self._columns = numbers, rows, columns
+
+    @property
+    def rows(self) -> Sequence[Any]:
+        if self._columns:
+            self._rows, self._columns = list(map(list, zip(*self._columns, strict=True))), ()
+        return self._rows
+
+    @property
+    def widths(self) -> set[int]:
+        return {len(self._columns)} if self._columns else set(map(len, self._rows))
+
+    def column(self, k: int) -> Sequence[Any]:
+        return self._columns[k] if self._columns else list(map(itemgetter(k), self._rows))
+
+    def below(self, row: int) -> "Block":
+        above = bisect(self.numbers, row)
+        return Block(self.numbers[above:], self.rows[above:]) if above else self
 
     def filled(self) -> "Block":
         """Without the empty rows. The first cell nearly always tells."""
-        with suppress(IndexError, TypeError):
-            if all(map(str.strip, map(itemgetter(0), self.rows))):
+        with suppress(IndexError):
+            kinds = set(map(type, firsts := self.column(0)))
+            if all(map(str.strip, firsts)) if kinds == {str} else kinds.isdisjoint((str, NoneType)):
                 return self
         kept = [any(map(_is_filled, row)) for row in self.rows]
-        return (
-            self if all(kept) else Block(list(compress(self.numbers, kept)), list(compress(self.rows, kept)))
-        )
+        return Block(list(compress(self.numbers, kept)), list(compress(self.rows, kept)))
 
 
 @dataclass(frozen=True)
@@ -82,9 +104,9 @@ class Grid:
     share_read: Callable[[], float] = lambda: 0.0
 
     def rows(self) -> Iterator[Row]:
-        for numbers, rows in self.blocks():
-            cells = rows if self.is_text else (list(map(as_cell, row)) for row in rows)
-            yield from zip(numbers, cells, strict=True)
+        for block in self.blocks():
+            cells = block.rows if self.is_text else (list(map(as_cell, row)) for row in block.rows)
+            yield from zip(block.numbers, cells, strict=True)
 
 
 def _is_filled(value: object) -> bool:

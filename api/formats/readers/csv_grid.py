@@ -1,5 +1,6 @@
 """Rows from delimited text."""
 
+import codecs
 import csv
 import io
 import re
@@ -57,34 +58,57 @@ def _trial(head: str, delimiter: str) -> Iterator[Row]:
 
 
 def _blocks(source: Source, delimiter: str, skips_first: bool) -> Iterator[Block]:
-    """Where each line is a row, a block is cut in one call."""
+    """Each is cut in the quickest way that suits it."""
     row, more = 1, _line_blocks(source)
     for lines in more:
-        rows: list[list[str]] = []
-        with suppress(csv.Error):  # the careful way names the row
-            # A quote that is left open swallows the extra line.
-            rows = list(csv.reader([*lines, "-"], delimiter=delimiter, skipinitialspace=delimiter != " "))[
-                :-1
-            ]
-        if len(rows) != len(lines):
-            rows = list(_careful_rows(deque(lines), more, row, delimiter, source.limits.body_bytes))
-        skipped = int(skips_first and row == 1)
-        yield Block(range(row + skipped, row + len(rows)), rows[skipped:]).filled()
-        row += len(rows)
+        if columns := _plain_columns(lines, delimiter):
+            block = Block(range(row, row + len(lines)), columns=columns)
+        else:
+            rows = _row_a_line(lines, delimiter)
+            rows = rows or list(_careful_rows(deque(lines), more, row, delimiter, source.limits.body_bytes))
+            block = Block(range(row, row + len(rows)), rows)
+        row += len(block.numbers)
+        yield block.below(int(skips_first)).filled()
 
 
-def _line_blocks(source: Source) -> Iterator[list[str]]:
+def _line_blocks(source: Source) -> Iterator[list[bytes]]:
     for lines in source.line_blocks():
         for start in range(0, len(lines), BLOCK_ROWS):
-            some = list(map(bytes.decode, lines[start : start + BLOCK_ROWS]))
+            some = lines[start : start + BLOCK_ROWS]
             # Files that were joined keep a byte-order mark each, and DOS ended a file with a mark.
-            if "\ufeff" in (text := "".join(some)) or "\x1a" in text:
-                some = [line.removeprefix("\ufeff").removesuffix("\x1a") for line in some]
+            if codecs.BOM_UTF8 in (text := b"".join(some)) or b"\x1a" in text:
+                some = [line.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a") for line in some]
             yield some
 
 
+def _plain_columns(lines: list[bytes], delimiter: str) -> list[list[str]]:
+    """Where nothing is quoted or padded, and all rows are of one width."""
+    text = b"".join(lines).decode()
+    text = (text.replace("\r\n", "\n") if "\r" in text else text).removesuffix("\n")
+    if any(odd in text for odd in ('"', "\r", "\n ", delimiter + " ")) or text.startswith(" "):
+        return []
+    # Each line's end becomes a cell, which shows whether the rows line up.
+    cells, step = (
+        text.replace("\n", f"{delimiter}\n{delimiter}").split(delimiter),
+        lines[0].count(delimiter.encode()) + 2,
+    )
+    are_alike = len(cells) + 1 == step * len(lines) and cells[step - 1 :: step].count("\n") == len(lines) - 1
+    if not are_alike or step > len(lines) or max(map(len, lines)) > csv.field_size_limit():
+        return []
+    return [cells[k::step] for k in range(step - 1)]
+
+
+def _row_a_line(lines: list[bytes], delimiter: str) -> list[list[str]]:
+    """Empty if that is not so. A quote that is left open swallows the line that is added here."""
+    with suppress(csv.Error):  # the careful way names the row
+        texts = [*map(bytes.decode, lines), "-"]
+        rows = list(csv.reader(texts, delimiter=delimiter, skipinitialspace=delimiter != " "))
+        return rows[:-1] if len(rows) == len(texts) else []
+    return []
+
+
 def _careful_rows(
-    waiting: deque[str], more: Iterator[list[str]], row: int, delimiter: str, most_bytes: int
+    waiting: deque[bytes], more: Iterator[list[bytes]], row: int, delimiter: str, most_bytes: int
 ) -> Iterator[list[str]]:
     """Those of the waiting lines. It takes more only to complete a row."""
     row_bytes, row_lines = 0, 0
@@ -104,7 +128,7 @@ def _careful_rows(
             row_lines += 1
             if row_lines > 1 and row_bytes > most_bytes:
                 raise TooLarge(f"row {row}: is longer than the limit of {most_bytes} bytes")
-            yield line
+            yield line.decode()
 
     try:
         for cells in csv.reader(lines(), delimiter=delimiter, skipinitialspace=delimiter != " "):

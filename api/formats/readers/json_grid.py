@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from itertools import chain, islice
+from itertools import chain
 from typing import Any
 
 import msgspec
@@ -57,9 +57,9 @@ def columns_grid(columns: Iterable[Column], header_row: int, numbers: Sequence[i
 
     def blocks() -> Iterator[Block]:
         yield Block([header_row], [[title for title, _ in flat]])
-        rows = zip(*(values for _, values in flat), strict=True)
         for start in range(0, len(numbers) if flat else 0, BLOCK_ROWS):
-            yield Block(numbers[start : start + BLOCK_ROWS], list(islice(rows, BLOCK_ROWS))).filled()
+            part = slice(start, start + BLOCK_ROWS)
+            yield Block(numbers[part], columns=[values[part] for _, values in flat]).filled()
 
     # Text in a frame is taken as it would be between commas.
     return Grid(blocks, "," if header_row else None, is_text=False)

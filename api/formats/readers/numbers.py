@@ -81,6 +81,13 @@ def spelling(text: str) -> Spelling:
     return Spelling(by_mark, currency, percent)
 
 
+def _floats(cells: Sequence[str]) -> Floats:
+    numbers = np.fromiter(
+        map(float, cells if all(cells) else (cell or "nan" for cell in cells)), float, len(cells)
+    )
+    return np.where(np.isfinite(numbers), numbers, np.nan)
+
+
 def _sign_and_least(shape: bytes, mark: str) -> tuple[float, float]:
     """The sign is 0 if the digits alone do not give the number. Grouped digits never start with a zero."""
     number, bare = spelling(shape.decode()).by_mark.get(mark), shape.translate(*_BARE_DIGITS[mark])
@@ -129,11 +136,17 @@ class Numbers:
         numbers = np.full(len(cells), np.nan)
         if StoredNumber in set(map(type, cells)):
             filled = list(filter(None, cells))
-            if set(map(type, filled)) == {StoredNumber} and not any(map(attrgetter("currency"), filled)):
-                are_filled = slice(None) if len(filled) == len(cells) else list(map(bool, cells))
-                numbers[are_filled] = np.fromiter(map(float, filled), float)
-            return np.where(np.isfinite(numbers), numbers, np.nan)
+            are_bare = set(map(type, filled)) == {StoredNumber} and not any(
+                map(attrgetter("currency"), filled)
+            )
+            return _floats(cells) if are_bare else numbers
         text = "\n".join(cells).encode(errors="replace")
+        with suppress(Invalid, ValueError):
+            if not text.translate(None, b"0123456789.\n"):
+                # Nearly all columns are so plain, and then the first decimal point speaks for all.
+                self.read(next((cell for cell in cells if "." in cell), "0") if b"." in text else "0", column)
+                if self._marks.get(column) != "comma":
+                    return _floats(cells)
         if len(shapes := text.translate(_AS_ONES).split(b"\n")) != len(cells):
             return numbers
         codes = {shape: code for code, shape in enumerate(dict.fromkeys(shapes))}

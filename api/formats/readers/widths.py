@@ -1,8 +1,6 @@
 """Rows that are longer or shorter than their header."""
 
-from collections.abc import Sequence
-from itertools import islice
-
+from api.formats.readers.cells import Block
 from api.formats.readers.notes import Notes
 from service.core.errors import Invalid
 
@@ -14,10 +12,10 @@ class Widths:
         self._titles, self._delimiter, self._notes, self._fewest = titles, delimiter, notes, fewest_cells
         self._usual = 0
 
-    def fit_all(self, numbers: Sequence[int], rows: Sequence[list[str]]) -> None:
-        are_alike = len(set(map(len, rows))) == 1 and len(rows[0]) == len(self._titles)
-        for row, cells in islice(zip(numbers, rows, strict=True), 1 if are_alike else None):
-            self.fit(row, cells)
+    def fit_all(self, block: Block) -> None:
+        if block.widths != {len(self._titles)} or self._usual != len(self._titles):
+            for row, cells in zip(block.numbers, block.rows, strict=True):
+                self.fit(row, cells)
 
     def fit(self, row: int, cells: list[str]) -> None:
         """Takes the rows in order, and fills up a short one."""
