@@ -4,7 +4,8 @@ import gc
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from itertools import compress, islice, starmap
+from functools import cache
+from itertools import islice
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any, cast
 
@@ -32,13 +33,7 @@ DATES_FAMILY = "night:*"
 # A smaller time is no date, but a number on some scale of the user's.
 _EARLIEST_DATE = 1e8
 _JUDGED_ROWS = 200
-_OPTIONS, *_OTHERS = msgspec.structs.fields(Request)
-_Shown = msgspec.defstruct(
-    "Shown",
-    [*((each.name, Any, each.default) for each in _OTHERS), (_OPTIONS.name, Any, None)],
-    omit_defaults=True,
-    gc=False,
-)
+_DEFAULTS = {each.name: each.default for each in msgspec.structs.fields(Request) if not each.required}
 
 
 class Converted(list[dict[str, Any]]):
@@ -95,16 +90,24 @@ def plain(request: Request, zone: str) -> dict[str, Any]:
     return dict(msgspec.to_builtins(shown([request], zone)[0]))
 
 
-def shown(requests: Sequence[Request], zone: str) -> list[Any]:
+def shown(requests: Sequence[Request], zone: str, are_exported: bool = False) -> list[Any]:
     """As people read them: with their options last, and their times by the allocator's clock."""
-    found: list[Any] = list(starmap(_Shown, map(attrgetter(*_Shown.__struct_fields__), requests)))
-    times = np.array([each.time if isinstance(each.time, float) else np.nan for each in requests])
-    are_dates = (times > _EARLIEST_DATE) & (times < calendar.LATEST_TIME)
-    for each, text in zip(
-        compress(found, are_dates.tolist()), iso_times(times[are_dates], zone), strict=True
-    ):
-        each.time = text
-    return found
+    names = ("id", "time") if are_exported else _DEFAULTS  # an export gives no others
+    columns = {name: list(map(attrgetter(name), requests)) for name in names}
+    with suppress(ValueError):  # a time that is still text stays so
+        times = np.array(columns["time"], float)
+        are_dates = (times > _EARLIEST_DATE) & (times < calendar.LATEST_TIME)
+        texts = np.array(columns["time"], object)
+        texts[are_dates] = iso_times(times[are_dates], zone)
+        columns["time"] = texts.tolist()
+    stated = {name: each for name, each in columns.items() if each.count(_DEFAULTS[name]) < len(each)}
+    return list(map(_shown_type(tuple(stated)), *stated.values(), map(attrgetter("options"), requests)))
+
+
+@cache
+def _shown_type(names: tuple[str, ...]) -> type[msgspec.Struct]:
+    fields = [*((name, Any, _DEFAULTS[name]) for name in names), ("options", Any, None)]
+    return msgspec.defstruct("Shown", fields, omit_defaults=True, gc=False)
 
 
 @contextmanager
@@ -123,7 +126,9 @@ def _converted(reader: Reader, source: Input, side: Side | None) -> Converted:
     converted = Converted()
     with collector_paused():
         for chunk in reader.requests(source, side=side):
-            converted += msgspec.to_builtins(shown(chunk, reader.spec.timezone))
+            converted += msgspec.to_builtins(
+                shown(chunk, reader.spec.timezone, reader.recipe.has_expressions)
+            )
     converted.warnings = reader.warnings
     return converted
 

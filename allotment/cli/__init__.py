@@ -1,6 +1,8 @@
 """The `allotment` command. `usage.py` declares each subcommand, and names the function that runs it."""
 
 import argparse
+import atexit
+import gc
 import io
 import os
 import sys
@@ -9,6 +11,7 @@ from difflib import get_close_matches
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
+from types import ModuleType
 
 from allotment.cli import exits
 from allotment.cli.usage import COMMANDS
@@ -33,7 +36,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = parser.parse_intermixed_args(argv[1:])  # so that a flag may stand between a name and a file
     module, _, function = command.runner.partition(".")
     try:
-        code: int = getattr(import_module(f"allotment.cli.{module}"), function)(args)
+        code: int = getattr(_loaded(f"allotment.cli.{module}"), function)(args)
         sys.stdout.flush()
     except KeyboardInterrupt:
         return exits.INTERRUPTED
@@ -44,6 +47,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         return exits.reported(error, vars(args).get("name"))
     return code
+
+
+def _loaded(module: str) -> ModuleType:
+    """Searching the modules for garbage, as they load and as Python ends, slows every short command."""
+    atexit.register(gc.freeze)
+    gc.disable()
+    try:
+        return import_module(module)
+    finally:
+        gc.enable()
 
 
 def _without_a_command(argv: Sequence[str]) -> int:

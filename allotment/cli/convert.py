@@ -29,7 +29,7 @@ def run(args: argparse.Namespace) -> int:
         for chunk in reader.requests(stored):
             if not is_file:  # the bar would be drawn among the requests
                 bar.close()
-            sys.stdout.write(_as_lines(shown(chunk, reader.spec.timezone)))
+            sys.stdout.write(_as_lines(shown(chunk, reader.spec.timezone, reader.recipe.has_expressions)))
             count += len(chunk)
     output.print_warnings(reader.warnings)
     print(output.counted(count, "request"), file=sys.stderr)

@@ -57,6 +57,7 @@ class Column:
     ) -> None:
         self.label, self.cells, self.title, self._rows, self._rules = label, cells, title, rows, rules
         self.misfits: dict[int, Invalid] | None = None
+        self._numbers: dict[tuple[bool, bool], Floats] = {}
 
     def refusal(self, index: int, detail: str, code: str | None = None) -> Invalid:
         return Invalid(f"row {self._rows[index]}, {self.label}: {detail}", code)
@@ -106,6 +107,8 @@ class Column:
 
     def numbers(self, may_be_percent: bool = False, may_have_units: bool = True) -> Floats:
         """NaN where a cell is empty, as in all that follow."""
+        if (asked := (may_be_percent, may_have_units)) in self._numbers:
+            return self._numbers[asked].copy()
         rules, own = self._rules, -1
 
         def evidence() -> Iterator[tuple[int, str]]:
@@ -115,7 +118,8 @@ class Column:
         numbers = reader.read_alike(self.cells, own)
         read = reader.amount if may_have_units else reader.read
         self._complete(numbers, lambda cell: read(cell, own, may_be_percent))
-        return numbers
+        self._numbers[asked] = numbers
+        return numbers.copy()
 
     def seconds(self) -> Floats:
         """Lengths of time. Plain numbers are in the unit that the title names, or else in seconds."""
@@ -158,7 +162,8 @@ class Column:
 
     @cached_property
     def _times(self) -> Times:
-        rest, seconds = clocks.without_clocks(self.cells)
+        are_filled = slice(None) if all(self.cells) else np.fromiter(map(bool, self.cells), bool)
+        rest, taken_off = clocks.without_clocks(list(self._filled()))
         codes: dict[str, int] = defaultdict(count().__next__)
         code_of = np.fromiter(map(codes.__getitem__, rest), np.intp, len(rest))
         filled, options = [cell for cell in codes if cell.lower() not in _NO_TIME], self._rules.options
@@ -182,12 +187,13 @@ class Column:
             with suppress(Invalid):
                 _, clock_of[codes[cell]], zone = timestamps.written(cell)
                 zone_of[codes[cell]] = zones.setdefault(zone or local, len(zones))
-        seconds += clock_of[code_of]
+        seconds, zone_of_row = np.full(len(self.cells), np.nan), np.zeros(len(self.cells), np.intp)
+        seconds[are_filled], zone_of_row[are_filled] = clock_of[code_of] + taken_off, zone_of[code_of]
         self._complete(seconds, lambda cell: timestamps.written(cell).clock, empty)
         days = seconds / DAY_SECONDS
         are_dates = timestamps.has_dates and not np.nan_to_num(days - np.floor(days)).any()
         for zone, code in zones.items():
-            rows = zone_of[code_of] == code
+            rows = zone_of_row == code
             seconds[rows] = clocks.instants(seconds[rows], zone)
         if clocks.hints_at_a_zone(self.title) and not (
             options.file_timezone or clocks.zone_in_title(self.title)
@@ -222,8 +228,8 @@ class Column:
     ) -> None:
         """Reads the cells that are still NaN, each by itself."""
         read_once = cache(read)
-        for index in np.flatnonzero(np.isnan(values)).tolist():
-            if (cell := self.cells[index]) and cell.lower() not in empty:
+        for index in filter(self.cells.__getitem__, np.flatnonzero(np.isnan(values)).tolist()):
+            if (cell := self.cells[index]).lower() not in empty:
                 try:
                     values[index] = read_once(cell) if type(cell) is str else read(cell)
                 except Invalid as error:

@@ -1,5 +1,6 @@
 """What else a file and its flags show: rows that are no requests, and columns that a flag should name."""
 
+import math
 import re
 import shlex
 from collections import Counter
@@ -14,7 +15,7 @@ from allotment.inputs.sql import quoted_name, quoted_text
 from api.formats.readers.epochs import PER_SECOND, Bools
 from api.formats.readers.header import listed
 from api.formats.readers.numbers import spelling
-from api.formats.readers.totals import TOTAL, is_sum_of_rest, totals_row
+from api.formats.readers.totals import MAY_BE_A_TOTAL, TOTAL, is_sum_of_rest, totals_row
 from api.formats.readers.units import seconds_in_title
 from service.core.arrays import Floats
 from service.core.errors import Invalid, quoted
@@ -72,26 +73,22 @@ def _holds_the_sum(sheet: Sheet, k: int, index: int) -> bool:
 
 def check_totals(sheet: Sheet, values: Floats | None) -> None:
     """A label such as "March Total" may be a customer, so it counts only where its value tells."""
-    labelled = [index for index, row in enumerate(sheet.rows) if row in sheet.labels] if sheet.labels else []
     cure = "delete it, or leave it out with --where"
-    for index in labelled:
-        label, row = sheet.labels[sheet.rows[index]], sheet.rows[index]
+    known = np.zeros(1) if values is None else np.nan_to_num(values)
+    sums = known.cumsum()
+    for index, row in enumerate(sheet.rows if sheet.labels else ()):
+        if (label := sheet.labels.get(row)) is None:
+            continue
         is_total = bool(TOTAL.fullmatch(label.partition(":")[0]))
         if values is not None:
-            # Of the rows above it, of those since the label before, or of all the others.
-            start = max((other + 1 for other in labelled if other < index), default=0)
-            sums = [0, *map(np.nansum, (values[:index], values[start:index], np.delete(values, index)))]
-            is_total |= bool(np.isclose(np.nan_to_num(values[index]), sums, rtol=1e-4).any())
-            if not is_total:
-                note = "a label with the word total was read as a request; delete the row if it is a total"
-                sheet.rules.notes.add(note, row)
+            above, others = sums[index] - known[index], sums[-1] - known[index]
+            is_total |= any(math.isclose(known[index], each, rel_tol=1e-4) for each in (0, above, others))
+            sheet.rules.notes.add(MAY_BE_A_TOTAL, row)
         if is_total:
             raise totals_row(label, cure).at(f"row {row}")
-    if values is not None:
-        largest = int(np.abs(known := np.nan_to_num(values)).argmax())
-        if is_sum_of_rest(known[largest], known.sum(), int(np.count_nonzero(known))):
-            note = f"the value is the sum of all the others; if this is a row of totals, {cure}"
-            sheet.rules.notes.add(note, sheet.rows[largest])
+    if is_sum_of_rest(known[largest := int(np.abs(known).argmax())], sums[-1], int(np.count_nonzero(known))):
+        note = f"the value is the sum of all the others; if this is a row of totals, {cure}"
+        sheet.rules.notes.add(note, sheet.rows[largest])
 
 
 def of_values(sheet: Sheet, values: Floats, orders: Sequence[str] | None) -> Iterator[str]:

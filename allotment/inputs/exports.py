@@ -1,14 +1,14 @@
 """From the rows of a raw export to requests, in order of time."""
 
+from array import array
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache
-from itertools import repeat
-from operator import or_
 
 import numpy as np
 
 from allotment.inputs import doubts
+from allotment.inputs.drafts import Amounts, Drafts, Stays
 from allotment.inputs.orders import joined
 from allotment.inputs.recipe import Recipe, flag_of
 from allotment.inputs.sheet import Sheet
@@ -16,17 +16,15 @@ from api.formats.readers.cells import Grid, folded
 from api.formats.readers.epochs import Bools
 from api.formats.readers.header import ResourceNames, header_of, listed
 from api.formats.readers.options import ReadOptions
-from api.formats.readers.table import DEFAULT_OPTION, check_id
+from api.formats.readers.table import check_id
 from api.formats.schemas.fields import MAX_SECONDS
 from service.core import calendar
-from service.core.amounts import MAX_AMOUNT, Amount
+from service.core.amounts import MAX_AMOUNT
 from service.core.arrays import Floats
 from service.core.errors import AllotmentError, Invalid, quoted
 from service.core.limits import Limits
-from service.core.request import Option, Outcome, Request, check_requests
+from service.core.request import Request, check_requests
 from service.core.spec import FAMILY_MARK, Spec
-
-Use = dict[str, Amount]
 
 # Without its flag, each of these comes from the column that a plain table has for it.
 _OWN_TITLES = {"id": "request", "time": "time", "value": "value", "option": "option"}
@@ -38,12 +36,13 @@ _NEEDS = {
     "option": ["id", "order"],
 }
 _FIRST_DAY, _LAST_DAY = -700_000, 2_900_000  # within the years that a date can have
-_CHUNK_REQUESTS = 5_000
+_TRUTHS = frozenset(("true", "false", "yes", "no", "0", "1"))
+_CHUNK_REQUESTS = 2_000
 _SHARE_OF_READING = 0.4  # in the whole work
 
 
 class Export:
-    """Iterates as a `Reading` does. It is held in memory whole, to be sorted."""
+    """Iterates as a `Reading` does. The columns in use are held in memory, to be sorted."""
 
     def __init__(
         self,
@@ -74,11 +73,10 @@ class Export:
             raise Invalid(
                 self.warnings[0] if self.warnings else "there are no rows under the header", "no_samples"
             )
-        self.rows, self._all = self._requests()
-        if recipe.time is not None:
-            self._sort()
-        if self._is_suspect or recipe.option is not None:
-            check_requests(self._all, spec, lambda index: f"row {self.rows[index]}", are_live=False)
+        doubts.check_totals(sheet, None)
+        self._drafts = self._drafted(orders := self._ids("order"))
+        self._joined = self._join(orders)
+        self._sort()
         if recipe.member is not None and not self._has_used_member:
             self.warnings.append(
                 "--member was not used; it needs dates, or a family such as --use 'user:*=1'"
@@ -87,50 +85,63 @@ class Export:
         del self._sheet
 
     def __iter__(self) -> Iterator[list[Request]]:
-        for start in range(0, len(self._all), _CHUNK_REQUESTS):
-            self._progress(1 - _SHARE_OF_READING * (1 - start / len(self._all)))
-            yield self._all[start : start + _CHUNK_REQUESTS]
+        for start in range(0, len(self.rows), _CHUNK_REQUESTS):
+            self._progress(1 - _SHARE_OF_READING * (1 - start / len(self.rows)))
+            part = slice(start, start + _CHUNK_REQUESTS)
+            rows, some = self.rows[part], self._order[part]
+            yield self._checked(
+                [self._joined[row] for row in rows] if self._joined else self._drafts.requests(some), rows
+            )
 
-    def _requests(self) -> tuple[list[int], list[Request]]:
-        """After their rows."""
-        recipe, rows = self._recipe, self._sheet.rows
-        doubts.check_totals(self._sheet, None)
-        orders = self._ids("order")
+    def _checked(self, requests: list[Request], rows: Sequence[int]) -> list[Request]:
+        if self._is_suspect or self._recipe.option is not None:
+            check_requests(requests, self._spec, lambda index: f"row {rows[index]}", are_live=False)
+        return requests
+
+    def _drafted(self, orders: list[str] | None) -> Drafts:
+        recipe, sheet = self._recipe, self._sheet
         values = self._values(orders)
         ids, times = self._ids("id") or orders, self._times(orders)
         self._progress(0.5)
-        options = list(map(Option, self._ids("option") or repeat(DEFAULT_OPTION), values, self._uses()))
-        self._add_outcomes(options, times)
-        requests = [
-            Request([option], id, time=time)
-            for option, id, time in zip(options, ids or repeat(None), _listed(times), strict=False)
-        ]
-        if (keys := orders or ids) is None or all(
-            len(set(each)) == len(rows) for each in (orders, ids) if each
-        ):
-            return rows, requests
-        by_row = joined(rows, requests, keys, orders is not None, recipe.option is not None)
-        if ids is not keys:  # two orders cannot share an id
+        option_ids, uses = self._ids("option"), self._amounts("use")
+        stays = None if recipe.from_date is None else self._stays()
+        held = None if recipe.seconds is None else self._held()
+        final_values = None if recipe.final_value is None else sheet.numbers("--final-value")
+        cancelled = np.full(len(times), np.nan) if recipe.cancelled is None else self._cancellations(times)
+        self.warnings += doubts.of_columns(sheet, recipe, ~np.isnan(cancelled))
+        finals = self._amounts("final")
+        return Drafts(ids, times, option_ids, values, uses, stays, finals, final_values, held, cancelled)
+
+    def _join(self, orders: list[str] | None) -> dict[int, Request]:
+        """By their first rows. Empty where each row is a request."""
+        rows, ids = self._sheet.rows, self._drafts.ids
+        if ids is None or all(len(set(each)) == len(rows) for each in (orders, ids) if each):
+            return {}
+        requests = self._drafts.requests(np.arange(len(rows)))
+        found = joined(rows, requests, orders or ids, orders is not None, self._recipe.option is not None)
+        if orders and ids is not orders:  # two orders cannot share an id
             joined(
-                list(by_row), list(by_row.values()), [each.id or "" for each in by_row.values()], False, False
+                list(found), list(found.values()), [each.id or "" for each in found.values()], False, False
             )
-        return list(by_row), list(by_row.values())
+        return found
 
     def _sort(self) -> None:
-        times = np.array([request.time for request in self._all], float)
+        times = np.array([each.time for each in self._joined.values()] or self._drafts.times, float)
         if (times[1:] < times[:-1]).any():
             self.warnings.append("the rows were put in order of time")
-            order = times.argsort(kind="stable").tolist()
-            self.rows, self._all = [self.rows[k] for k in order], [self._all[k] for k in order]
-        self._is_suspect |= not calendar.EARLIEST_TIME <= times.min() <= times.max() <= calendar.LATEST_TIME
+        self._order = times.argsort(kind="stable")
+        self.rows = array(
+            "q", np.array(list(self._joined) or self._sheet.rows, np.int64)[self._order].tobytes()
+        )
+        self._is_suspect |= bool(((times < calendar.EARLIEST_TIME) | (times > calendar.LATEST_TIME)).any())
 
-    def _values(self, orders: Sequence[str] | None) -> list[float]:
+    def _values(self, orders: Sequence[str] | None) -> Floats:
         sheet, recipe = self._sheet, self._recipe
         if recipe.value is None:
-            doubts.check_totals(sheet, np.where([row in sheet.labels for row in sheet.rows], 0.0, 1.0))
+            doubts.check_totals(sheet, np.ones(len(sheet.rows)))
             if not self._spec.serves_all:
                 self.warnings.append("there is no --value, so each request is worth 1")
-            return [float(not self._spec.serves_all)] * len(sheet.rows)
+            return np.full(len(sheet.rows), float(not self._spec.serves_all))
         doubts.check_totals(sheet, values := sheet.numbers("--value"))
         for index in range(len(values)) if self._is_merged and recipe.option is None else ():
             if sheet.is_merged("--value", index):
@@ -141,7 +152,7 @@ class Export:
         self._check_filled("--value", values, orders)
         if not self._spec.serves_all and recipe.option is None and sheet.is_column("--value"):
             self.warnings += doubts.of_values(sheet, values, orders)
-        return list(np.nan_to_num(values).tolist())
+        return np.nan_to_num(values)
 
     def _times(self, orders: Sequence[str] | None) -> Floats:
         if self._recipe.time is None:
@@ -149,9 +160,7 @@ class Export:
         times = self._sheet.times("--time")
         self._check_filled("--time", times.seconds, orders)
         if orders and len(empty := np.flatnonzero(np.isnan(times.seconds))):
-            stated = {
-                order: at for order, at in zip(orders, _listed(times.seconds), strict=True) if at is not None
-            }
+            stated = {order: at for order, at in zip(orders, times.seconds, strict=True) if not np.isnan(at)}
             times.seconds[empty] = [stated[orders[index]] for index in empty.tolist()]
         self.time_unit = times.unit
         if not (times.has_dates or times.unit):
@@ -177,10 +186,7 @@ class Export:
             self._note(f"{flag}: names that differ only in letter case or form were kept apart", 0)
         return ids
 
-    def _uses(self) -> list[Use]:
-        if self._recipe.from_date is None:
-            return self._amounts("use")
-        uses = self._amounts("use") if self._recipe.use else []
+    def _stays(self) -> Stays:
         first, after = (self._sheet.days(flag) for flag in ("--from-date", "--until-date"))
         units = (
             np.ones(len(first)) if self._recipe.quantity is None else self._bounded("--quantity", MAX_AMOUNT)
@@ -193,19 +199,7 @@ class Export:
             row = self._sheet.rows[index]
             raise Invalid(f"row {row}: runs from {dates}; correct it, or leave it out with --where")
         self._note_rows("a request that ends on its first date takes no date", first == after)
-
-        @cache
-        def name_of(stem: str, day: int) -> str:
-            self._is_suspect |= not self._spec.allows(name := calendar.dated(stem, day))
-            return name
-
-        @cache
-        def stay(stem: str, first: int, after: int, amount: float) -> Use:
-            return {name_of(stem, day): amount for day in range(first, after) if amount}
-
-        days = (each.astype(int).tolist() for each in (first, after))
-        stays = map(stay, self._stems_of_dates(), *days, units.tolist())
-        return list(map(or_, uses, stays) if uses else map(dict.copy, stays))
+        return Stays(self._stems_of_dates(), first.astype(np.int64), after.astype(np.int64), units)
 
     def _stems_of_dates(self) -> list[str]:
         """What comes before the date in each row's names. With no family, each date must be a resource."""
@@ -213,6 +207,7 @@ class Export:
         stems = [stem for stem in self._spec.families if stem + "*" not in named]
         if not stems and not any(map(calendar.split_date, self._spec.usable)):
             raise Invalid("--from-date: needs a family for its dates, such as --max 'night:*=120'")
+        self._is_suspect |= not stems
 
         @cache
         def stem_of(member: str) -> str:
@@ -238,9 +233,8 @@ class Export:
     def _is_family(self, resource: str) -> bool:
         return resource.endswith(FAMILY_MARK) and resource[:-1] in self._spec.families
 
-    def _amounts(self, keyword: str) -> list[Use]:
-        """By row. An empty cell gives no amount."""
-        found: list[Use] = [{} for _ in self._sheet.rows]
+    def _amounts(self, keyword: str) -> list[Amounts]:
+        found = []
         for resource in getattr(self._recipe, keyword) or ():
             flag = f"{flag_of(keyword)} {resource}"
             try:
@@ -249,9 +243,7 @@ class Export:
                 raise error.at(flag) from None
             amounts = self._bounded(flag, MAX_AMOUNT)
             self._note_rows(f"where {flag} is empty, it was left out", np.isnan(amounts))
-            for use, name, amount in zip(found, names, amounts.tolist(), strict=True):
-                if amount > 0 or (amount == 0 and keyword == "final"):
-                    use[name] = amount
+            found.append(Amounts(names, amounts))
         return found
 
     def _accounts(self, resource: str) -> list[str]:
@@ -263,28 +255,9 @@ class Export:
         self._is_suspect |= not all(map(self._spec.allows, names.values()))
         return list(map(names.__getitem__, members))
 
-    def _add_outcomes(self, options: list[Option], times: Floats) -> None:
-        recipe, nothing = self._recipe, np.full(len(options), np.nan)
-        all_comes_back = not recipe.final and recipe.final_value is None
-        held = nothing if recipe.seconds is None else self._held(all_comes_back)
-        values = nothing if recipe.final_value is None else self._sheet.numbers("--final-value")
-        cancelled = nothing if recipe.cancelled is None else self._cancellations(times)
-        self.warnings += doubts.of_columns(self._sheet, recipe, ~np.isnan(cancelled))
-        if not (all_comes_back and recipe.seconds is None):
-            for option, final, seconds, value in zip(
-                options, self._amounts("final"), _listed(held), _listed(values), strict=True
-            ):
-                if final or value is not None or seconds is not None:
-                    use = {} if all_comes_back else option.use | final
-                    if not all(final.values()):
-                        use = {name: amount for name, amount in use.items() if amount}
-                    option.outcome = Outcome(value, use, seconds)
-        for index in np.flatnonzero(~np.isnan(cancelled)).tolist():
-            options[index].outcome = Outcome(0.0, {}, cancelled.item(index))
-
-    def _held(self, all_comes_back: bool) -> Floats:
+    def _held(self) -> Floats:
         seconds = self._bounded("--seconds", MAX_SECONDS, self._sheet.seconds("--seconds"))
-        if all_comes_back:
+        if not self._recipe.final and self._recipe.final_value is None:
             self._note_rows("where --seconds is empty, the use never comes back", np.isnan(seconds))
             self.warnings += doubts.of_returns(self._recipe, self._spec)
         self.warnings += doubts.of_seconds(self._sheet, self.time_unit)
@@ -304,14 +277,7 @@ class Export:
         return np.maximum(waits, 0.0).round(6)
 
     def _check_says_when(self) -> None:
-        if set(map(folded, set(self._sheet.column("--cancelled").cells))) & {
-            "true",
-            "false",
-            "yes",
-            "no",
-            "0",
-            "1",
-        }:
+        if not _TRUTHS.isdisjoint(map(folded, set(self._sheet.column("--cancelled").cells))):
             raise Invalid(
                 "--cancelled: says whether, not when; write CASE WHEN ... THEN the time END"
             ) from None
@@ -339,13 +305,6 @@ class Export:
         if len(meant := np.flatnonzero(are_meant)):
             self._note(what, self._sheet.rows[meant[0]])
             self._note(what, self._sheet.rows[meant[-1]])
-
-
-def _listed(values: Floats) -> list[float | None]:
-    """With None for NaN."""
-    listed = values.astype(object)
-    listed[np.isnan(values)] = None
-    return list(listed.tolist())
 
 
 def expressions_of(recipe: Recipe) -> dict[str, str]:

@@ -83,7 +83,8 @@ class Reader:
         count = 0
         with self.opened(given, field) as reading:
             for chunk in reading:
-                rows, count = reading.rows[count : count + len(chunk)], count + len(chunk)
+                rows: Sequence[int] = reading.rows[count : count + len(chunk)]
+                count += len(chunk)
                 self.time_unit = reading.time_unit
                 if side and (split := self.split_time) is not None:
                     from service.backtest.one_log import is_before  # slow to load

@@ -226,14 +226,14 @@ class Sheet:
         widths = Widths(self.titles, self._grid.delimiter, self.rules.notes)
         for row, _ in takewhile(lambda row: row[0] < self._header_row, self._grid.rows()):
             self.rules.notes.add("the text above the header was skipped", row)
+        is_csv = self._grid.is_text and self._grid.delimiter is not None
         for block in self._body():
             widths.fit_all(block)
             self.rows += block.numbers
             for k, column in self._cells.items():
-                text = "".join(cells := as_cells(block.column(k)))
-                has_nulls = any(null in text for null in _NULLS)
-                column += ["" if cell in _NULLS else cell for cell in cells] if has_nulls else cells
-            firsts = as_cells(block.column(0))
+                cells = as_cells(block.column(k), is_csv)
+                column += cells if _NULLS.isdisjoint(cells) else ["" if c in _NULLS else c for c in cells]
+            firsts = as_cells(block.column(0), is_csv)
             if not all(firsts) or may_hold_a_total("\n".join(firsts)):
                 for row, cells in zip(block.numbers, block.rows, strict=True):
                     if WITH_TOTAL.search(

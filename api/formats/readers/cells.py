@@ -48,9 +48,9 @@ def as_cell(value: object) -> str:
     return value.isoformat() if isinstance(value, date | time) else str(value)
 
 
-def as_cells(values: Sequence[Any]) -> list[str]:
+def as_cells(values: Sequence[Any], are_text: bool = False) -> list[str]:
     """A column's, trimmed."""
-    kinds = set(map(type, values))
+    kinds = {str} if are_text else set(map(type, values))
     if kinds == {str}:
         return list(map(str.strip, values))
     if kinds == {int}:

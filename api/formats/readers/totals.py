@@ -9,6 +9,7 @@ from service.core.errors import Invalid, quoted
 _WORDS = r"(?:grand |sub-?)?total(?:s|e)?|totaal|sum|(?:zwischen)?summe|gesamt\w*|somme|sous-total"
 TOTAL = re.compile(rf"(?i)(?:{_WORDS}) ?:?")
 WITH_TOTAL = re.compile(rf"(?i)(?:^|\s)(?:{_WORDS})(?:[\s:]|$)")
+MAY_BE_A_TOTAL = "a label with the word total was read as a request; delete the row if it is a total"
 
 
 class Totals:
@@ -22,7 +23,7 @@ class Totals:
         if " " in label and WITH_TOTAL.search(label):
             if not value or math.isclose(value, self._sum, rel_tol=1e-4):
                 raise totals_row(label)
-            self._note("a label with the word total was read as a request; delete the row if it is a total")
+            self._note(MAY_BE_A_TOTAL)
         self._sum += value or 0.0
 
 
