@@ -5,7 +5,7 @@ PINS ?= constraints.txt
 PIP := -m pip install --quiet --disable-pip-version-check $(PIP_FLAGS)
 PIP_INSTALL := $(BIN)/python $(PIP) $(if $(PINS),--constraint $(PINS)) --editable
 
-.PHONY: run install test lint lowest benchmark chaos
+.PHONY: run install test lint lowest benchmark chaos compose
 
 run: install
 	$(BIN)/allotment serve $(FLAGS)
@@ -35,6 +35,10 @@ benchmark: $(VENV)/.installed-dev
 
 chaos: $(VENV)/.installed-test
 	$(BIN)/python -m tests.chaos $(FLAGS)
+
+# Needs a Docker engine, so it is no part of the other checks.
+compose: $(VENV)/.installed-test
+	$(BIN)/python -m tests.release.compose
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'

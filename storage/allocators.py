@@ -2,34 +2,32 @@
 
 import secrets
 import struct
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
-from storage import layout
+from storage import layout, steps
 from storage.clients import Client
 from storage.connection import Connection
 from storage.errors import Refused
 from storage.keys import META_PATTERN, keys_of, name_of
 from storage.ledger import Revision
-from storage.scripts import Script
-
-_CREATE = Script("create", uses_ledger=True, must_last=True)
-_DESCRIBE = Script("describe", reads_only=True)
-_SUMMARISE = Script("summarise", reads_only=True)
-_AMEND = Script("amend", uses_ledger=True, must_last=True)
-_NEXT_PERIOD = Script("next_period", must_last=True)
-_SET_ZONE = Script("set_zone")
-_DELETE = Script("delete", must_last=True)
 
 
-class Clock(NamedTuple):
-    """What the scripts need of the spec's times. The last two are packed by `layout`."""
+class Zone(NamedTuple):
+    """A time zone's rules, packed by `layout`."""
 
+    zone_version: str
+    offsets: bytes
+    hour_offsets: bytes
+
+
+class Times(NamedTuple):
+    """What the scripts need of the spec's times."""
+
+    clock: bytes  # packed by `layout`
     window_start: float | None
     window_seconds: float | None
     retention_seconds: float | None
-    timing: bytes
-    zone: bytes
 
 
 class Amendment(NamedTuple):
@@ -37,11 +35,11 @@ class Amendment(NamedTuple):
     limits: list[int | None]
     calendars: bytes  # that its resources follow
     is_new_revision: bool  # a top-up alone is none, so no worker loads the allocator again
-    needs_second_format: bool
     learns: bool
     sets_horizon: bool
-    extras: layout.Uses
+    extras: Mapping[int, int]
     references: bytes
+    most_members: int
     now: float | None
 
 
@@ -56,7 +54,8 @@ class Description(NamedTuple):
     refit_id: bytes | None
     refit_report: bytes | None
     learned_horizon: bytes | None
-    zone: bytes | None
+    zone_version: bytes | None
+    offsets: bytes | None
 
 
 class Summary(NamedTuple):
@@ -75,16 +74,22 @@ async def create(
     name: str,
     spec: bytes,
     limits: Iterable[int | None],
-    clock: Clock,
+    times: Times,
+    zone: Zone,
     *,
     learns: bool,
-    needs_second_format: bool,
 ) -> tuple[bool, bytes]:
     """Whether this call created it, and the spec that stands."""
     uid = new_token()
-    times = ("" if part is None else part for part in clock)
-    standing_uid, standing_spec = await redis.script(
-        _CREATE, name, uid, spec, layout.pack_limits(limits), *times, int(needs_second_format), int(learns)
+    standing_uid, standing_spec = await steps.create(
+        redis,
+        name,
+        uid=uid,
+        spec=spec,
+        limits=layout.pack_limits(limits),
+        learns=learns,
+        **times._asdict(),
+        **zone._asdict(),
     )
     return standing_uid == uid, standing_spec
 
@@ -93,44 +98,53 @@ async def describe(
     redis: Connection, name: str, known: bytes
 ) -> tuple[Revision, int, float, Description | None]:
     """The revision, the period, the time, and a description unless the revision is the known one."""
-    token, period, now, *changed = await redis.script(_DESCRIBE, name, known)
+    token, period, now, *changed = await steps.describe(redis, name, known_revision=known)
     description = Description(changed[0][0], int(changed[0][1]), *changed[0][2:]) if changed else None
     return Revision(name, token), period, struct.unpack("<d", now)[0], description
 
 
-async def set_zone(redis: Connection, revision: Revision, zone: bytes) -> None:
-    await redis.script(_SET_ZONE, *revision, zone)
+async def set_zone(redis: Connection, revision: Revision, zone: Zone) -> None:
+    await steps.set_zone(redis, revision.name, revision=revision.token, **zone._asdict())
 
 
 async def summarise(redis: Connection, name: str) -> Summary:
-    period, version, counters, spec = await redis.script(_SUMMARISE, name)
+    period, version, counters, spec = await steps.summarise(redis, name)
     return Summary(period, version, layout.read_counters(counters), spec)
 
 
 async def amend(redis: Connection, revision: Revision, change: Amendment) -> None:
-    await redis.script(
-        _AMEND,
-        *revision,
-        new_token() if change.is_new_revision else revision.token,
-        change.spec,
-        layout.pack_limits(change.limits),
-        *map(int, (change.learns, change.sets_horizon, change.needs_second_format)),
-        change.calendars,
-        layout.pack_uses(change.extras),
-        change.references,
-        "" if change.now is None else change.now,
+    await steps.amend(
+        redis,
+        revision.name,
+        revision=revision.token,
+        new_revision=new_token() if change.is_new_revision else revision.token,
+        spec=change.spec,
+        limits=layout.pack_limits(change.limits),
+        calendars=change.calendars,
+        learns=change.learns,
+        sets_horizon=change.sets_horizon,
+        extras=layout.pack_uses(change.extras),
+        references=change.references,
+        most_members=change.most_members,
+        now=change.now,
     )
 
 
 async def next_period(redis: Connection, name: str, period: int) -> int:
-    return int(await redis.script(_NEXT_PERIOD, name, period))
+    return int(await steps.next_period(redis, name, period=period))
+
+
+async def tidy(redis: Connection, name: str) -> None:
+    """Expires and drops all that is due, a bounded step at a time."""
+    while await steps.tidy(redis, name):
+        continue
 
 
 async def delete(redis: Connection, name: str) -> None:
     # Asked apart, because a resent script would find nothing after having deleted it all.
     if not await redis.command("EXISTS", *keys_of(name)):
         raise Refused("unknown_allocator")
-    await redis.script(_DELETE, name)
+    await steps.delete(redis, name)
 
 
 async def names(redis: Connection) -> list[str]:

@@ -1,6 +1,5 @@
-"""Reading the ledger's balances, and the names of a family's members."""
+"""Reading the ledger's balances, scanning its named accounts, and repairing them."""
 
-import math
 import re
 import struct
 from dataclasses import dataclass
@@ -9,18 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from storage import layout
+from storage import layout, steps
 from storage.connection import Connection
-from storage.keys import keys_of
 from storage.layout import BILLION, Counters
-from storage.ledger import Revision, caught_up, optional_id
-from storage.scripts import Script
+from storage.ledger import Revision
 
-_VIEW = Script("view", uses_ledger=True, reads_only=True)
-_MOMENT = struct.Struct("<6d")
+_MOMENT = struct.Struct("<8d")
 # The columns of a row of `view.lua`, after the account's number. Each amount takes two.
 _USED, _EXTRA, _SETTLED, _MEMBERS, _COLUMNS = 0, 2, 4, 6, 7
-_SCAN_FIELDS = 1_000
+_STEP = 1_000  # accounts
+_TOTAL_MARK = b"\xff"  # starts the field of a family's own account
 
 
 class Balance(NamedTuple):
@@ -38,12 +35,20 @@ class Balances:
     window: int  # the number of that period's window, if it has one
     now: float  # by the allocator's clock
     open_quotes: int  # those that no purchase has followed
-    began: float | None  # the time that the period's first request stated
     returned: float  # how many decisions' worth of use has come back in this period
+    clock: float  # ahead of `now` while requests lag a leap
+    stated: float  # by the latest request, if requests set the clock
+    spans_are_ahead: bool  # of Redis's clock, which has gone back; in a status
+    first_times: tuple[float, ...]  # of the period's requests
+    recent: tuple[float, ...]  # when counting began, when it last counted, and the counts then; or nothing
     counters: Counters
     limbs: NDArray[np.float64]  # by account: units and billionths used
     rows: NDArray[np.float64]  # the accounts that have more to tell
     last_period: Counters | None  # in a status
+
+    @property
+    def began(self) -> float | None:
+        return self.first_times[0] if self.first_times else None
 
     @property
     def traffic(self) -> int:
@@ -83,35 +88,45 @@ class Balances:
 class Wanted(NamedTuple):
     accounts: int  # how many there are, numbered and named
     references: bytes
+    first_times: int
     only: NDArray[Any] | None = None  # numbered accounts. Then the others may read as zero, and notes do.
     time: float | None = None  # that a request is about to move the clock to
     replaces: str | None = None
 
 
 async def read(redis: Connection, revision: Revision, wanted: Wanted) -> Balances:
-    head, all_used, packed_rows, last = await caught_up(
-        redis,
-        _VIEW,
-        revision,
-        int(wanted.only is None),
-        b"" if wanted.only is None else wanted.only.astype("<u4").tobytes(),
-        wanted.references,
-        "" if wanted.time is None else wanted.time,
-        optional_id(wanted.replaces),
-    )
+    reply: Any = b""
+    while isinstance(reply, bytes):  # each such script has got through some expired holds
+        reply = await steps.view(
+            redis,
+            revision.name,
+            revision=revision.token,
+            is_status=wanted.only is None,
+            wanted=b"" if wanted.only is None else wanted.only.astype("<u4").tobytes(),
+            references=wanted.references,
+            time=wanted.time,
+            replaces=wanted.replaces,
+            first_times=wanted.first_times,
+            resume=reply,
+        )
+    head, all_used, packed_rows, first_times, recent, last = reply
     limbs = np.frombuffer(all_used, "<f8", offset=layout.COUNTERS.size if all_used else 0).reshape(-1, 2)
-    rows = np.frombuffer(packed_rows, "<f8").reshape(-1, 1 + _COLUMNS)
+    rows = _one_for_each_account(np.frombuffer(packed_rows, "<f8").reshape(-1, 1 + _COLUMNS))
     if len(rows) or len(limbs) < wanted.accounts:
         limbs = np.concatenate([limbs, np.zeros((wanted.accounts - len(limbs), 2))])
-        limbs[rows[:, 0].astype(np.int64)] = rows[:, 1:3]  # of two rows for one account, the later holds
-    period, window, now, open_quotes, began, returned = _MOMENT.unpack_from(head)
+        limbs[rows[:, 0].astype(np.int64)] = rows[:, 1:3]
+    period, window, now, open_quotes, returned, clock, stated, are_ahead = _MOMENT.unpack_from(head)
     return Balances(
         int(period),
         int(window),
         now,
         int(open_quotes),
-        None if math.isnan(began) else began,
         returned,
+        clock,
+        stated,
+        bool(are_ahead),
+        _doubles(first_times),
+        _doubles(recent or b""),
         layout.read_counters(head[_MOMENT.size :]),
         limbs,
         rows,
@@ -119,11 +134,73 @@ async def read(redis: Connection, revision: Revision, wanted: Wanted) -> Balance
     )
 
 
-async def scan_names(
-    redis: Connection, name: str, resets: str, period: int, prefix: str, cursor: int
-) -> tuple[int, list[str]]:
-    """One step of a scan over the named accounts of a calendar: the next cursor or 0, and the names found."""
-    key = getattr(keys_of(name), f"spent_{period % 2 if resets == 'period' else resets}")
-    pattern = re.sub(r"[][*?\\]", r"\\\g<0>", prefix) + "*"
-    cursor, fields = await redis.command("HSCAN", key, cursor, "MATCH", pattern, "COUNT", _SCAN_FIELDS)
-    return cursor, [field.decode() for field in fields]
+def _doubles(packed: bytes) -> tuple[float, ...]:
+    return struct.unpack(f"<{len(packed) // 8}d", packed)
+
+
+def _one_for_each_account(rows: NDArray[np.float64]) -> NDArray[np.float64]:
+    """An account whose last span is joined to the present one has a second row, right after its own."""
+    if len(rows) < 2 or not (is_second := rows[1:, 0] == rows[:-1, 0]).any():
+        return rows
+    starts = np.flatnonzero(np.concatenate([[True], ~is_second]))
+    return np.column_stack([rows[starts, 0], np.add.reduceat(rows[:, 1:], starts)])
+
+
+class Scan(NamedTuple):
+    """A place in a scan over the named accounts of a calendar."""
+
+    cursor: int = 0
+    in_joined: bool = False
+
+
+async def scan(
+    redis: Connection, revision: Revision, resets: str, prefix: str, place: Scan, count: int
+) -> tuple[Scan | None, dict[bytes, bytes]]:
+    """One step through about `count` accounts: the next place, and those found by their fields."""
+    cursor, stored = await steps.scan_accounts(
+        redis,
+        revision.name,
+        revision=revision.token,
+        kind=layout.KINDS[resets],
+        in_joined=place.in_joined,
+        pattern=re.sub(r"[][*?\\]", r"\\\g<0>", prefix) + "*",
+        cursor=b"%d" % place.cursor,
+        count=count,
+    )
+    following = (
+        Scan(int(cursor), place.in_joined) if int(cursor) else None if place.in_joined else Scan(0, True)
+    )
+    return following, dict(zip(stored[::2], stored[1::2], strict=True))
+
+
+async def all_named(redis: Connection, revision: Revision, resets: str) -> dict[layout.Account, int]:
+    """What each has used in a calendar's present span. A family's total goes by the family's number."""
+    used: dict[layout.Account, int] = {}
+    place: Scan | None = Scan()
+    while place and not place.in_joined:
+        place, found = await scan(redis, revision, resets, "", place, _STEP)
+        for field, stored in found.items():
+            if stored:
+                account = (
+                    int.from_bytes(field[1:], "little") if field.startswith(_TOTAL_MARK) else field.decode()
+                )
+                units, billionths, *_ = _doubles(stored)
+                used[account] = int(units) * BILLION + int(billionths)
+    return used
+
+
+async def charges_on_negative_accounts(redis: Connection, revision: Revision) -> list[layout.Charge]:
+    by_decision: dict[bytes, bytes] = {}  # a scan may repeat some
+    cursor = b""
+    while cursor != b"0":
+        cursor, found = await steps.scan_charges(
+            redis, revision.name, revision=revision.token, cursor=cursor or b"0"
+        )
+        by_decision.update(found)
+    return list(map(layout.read_charge, by_decision.values()))
+
+
+async def repair(redis: Connection, revision: Revision, lines: list[bytes]) -> None:
+    for first in range(0, len(lines), _STEP):
+        part = b"".join(lines[first : first + _STEP])
+        await steps.repair(redis, revision.name, revision=revision.token, balances=part)

@@ -19,4 +19,5 @@ class Refused(Exception):
 
 
 class Stale(Refused):
-    """The caller's copy of the allocator is out of date."""
+    """The caller's copy of the allocator is out of date, or a balance must be recounted. Either way it
+    should load the allocator again."""

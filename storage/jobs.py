@@ -5,17 +5,14 @@ from typing import Literal, NamedTuple
 
 import msgspec
 
+from storage import steps
 from storage.connection import Connection
 from storage.policies import Ticket
-from storage.scripts import Script
 
 MOST_JOBS = 32
 EXPIRY_SECONDS = 24 * 60 * 60
 
 State = Literal["running", "done", "failed"]
-
-_PUT = Script("put_job")
-_FIND = Script("find_job", reads_only=True)
 
 
 class Job(NamedTuple):
@@ -27,12 +24,20 @@ class Job(NamedTuple):
 
 async def put(redis: Connection, ticket: Ticket, state: State, progress: float, detail: bytes = b"") -> None:
     """A job that has ended stays as it ended. Publishing its policy is what marks it done."""
-    await redis.script(
-        _PUT, ticket.name, ticket.uid, ticket.policy_id, state, progress, detail, MOST_JOBS, EXPIRY_SECONDS
+    await steps.put_job(
+        redis,
+        ticket.name,
+        uid=ticket.uid,
+        id=ticket.policy_id,
+        state=state,
+        progress=progress,
+        detail=detail,
+        most_jobs=MOST_JOBS,
+        expiry_seconds=EXPIRY_SECONDS,
     )
 
 
 async def find(redis: Connection, name: str, id: str) -> Job:
-    now, packed = await redis.script(_FIND, name, id)
+    now, packed = await steps.find_job(redis, name, id=id)
     written, *job = msgspec.msgpack.decode(packed)
     return Job(struct.unpack("<d", now)[0] - written, *job)

@@ -7,9 +7,9 @@ META_PATTERN = "allotment:{*}:meta"
 
 
 class Keys(NamedTuple):
-    """In the order in which `lua/_allocator.lua` reads KEYS.
+    """In the order of KEYS, on which `lua/_allocator.lua` relies.
 
-    Even and odd periods take turns at the ledger's keys, and so do two generations of records.
+    The spans of a period or a calendar take turns at two sides, and so do two generations of records.
     """
 
     meta: bytes
@@ -35,6 +35,11 @@ class Keys(NamedTuple):
     spent_day: bytes
     spent_week: bytes
     spent_month: bytes
+    spent_minute_1: bytes
+    spent_hour_1: bytes
+    spent_day_1: bytes
+    spent_week_1: bytes
+    spent_month_1: bytes
     kept: bytes
     refit: bytes
     refit_staging: bytes

@@ -1,20 +1,60 @@
 """The bytes of the ledger, which the Lua scripts read and write too. All numbers are little-endian.
 
-An amount is whole units and billionths. An account is one resource's balance in one span. A resource that
+An amount is whole units and billionths. An account is what one resource has used in one span. A resource that
 resets with the period has a numbered one, by its index in the spec. A reference gives a number to any other.
+A charge is a list of lines, each an account, a span and an amount, as `lua/_charges.lua` says. A decision's
+record holds its charge, among other parts.
 """
 
 import math
 import struct
 from collections.abc import Iterable, Mapping
+from enum import IntEnum
 from typing import Any, NamedTuple
 
+import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
 BILLION = 10**9
 # Far above any total, and finite, so that Lua's arithmetic needs no special case.
 NO_LIMIT = 1e300
+
+# What resets a resource, or ends a period.
+Resets = IntEnum("Resets", "PERIOD NEVER MINUTE HOUR DAY WEEK MONTH YEAR", start=0)
+Reason = IntEnum("Reason", "CHOSEN FALLBACK PRICED_OUT EXHAUSTED STOPPED")
+Ending = IntEnum("Ending", "RELEASE CONFIRM SETTLE")
+
+
+class Failure(IntEnum):
+    """What a commit answers in place of a reason."""
+
+    PERIOD_CLOSED = -1
+    PERIOD_NOT_STARTED = -2
+    REPLACES_UNKNOWN = -3
+    REPLACES_RELEASED = -4
+    TOO_FAR_AHEAD = -5
+    FAMILY_FULL = -6
+    ID_CONFLICT = -7
+    BEHIND = -8  # only within a script: holds that have expired must be released first
+
+
+class Part(IntEnum):
+    """Of a record. Each is this byte, a size and so many bytes."""
+
+    CHOICE = 1  # the option's value, and its id
+    CHARGE = 2
+    BLOCKED = 3  # what did not fit, as a charge
+    OVERAGE = 4  # of a forced sale, as a charge
+    HOLD = 5  # when it expires
+    KEPT = 6  # a kept request's rank, and its place in the period
+    SETTLEMENT = 7  # its nonce, and the final value
+    FINAL_CHARGE = 8  # unless it is the first one
+    FINAL_OVERAGE = 9
+    RELEASE = 10  # its nonce
+
+
+ENUMERATIONS = (Resets, Reason, Ending, Failure, Part)
 
 # The tables that `commit.lua` takes. Ranges index the next table, from the first to one past the last.
 REQUEST_ROW = np.dtype(
@@ -27,27 +67,18 @@ USE_ROW = np.dtype([("resource", "<u4"), ("billionths", "<u4"), ("units", "<f8")
 # The same rows, one at a time.
 REQUEST, OPTION, USE = struct.Struct("<QQdII"), struct.Struct("<dIIII"), struct.Struct("<IId")
 
-CHOSEN, FALLBACK, PRICED_OUT, EXHAUSTED, STOPPED = range(1, 6)
-PERIOD_CLOSED, PERIOD_NOT_STARTED, REPLACES_UNKNOWN, REPLACES_RELEASED = -1, -2, -3, -4
-TOO_FAR_AHEAD, FAMILY_FULL = -5, -6
-# What resets a resource or ends a period, in the order of `_calendar.lua`.
-CALENDARS = ("period", "never", "minute", "hour", "day", "week", "month", "year")
-_KINDS = {calendar: kind for kind, calendar in enumerate(CALENDARS)}
-
 COUNTERS = struct.Struct("<10d")
-_DECISION = struct.Struct("<QQdIBI")  # fingerprint, nonce, time, policy, reason, how many blocked it
-_CHOICE = struct.Struct("<dI")  # value, bytes of its id; then the id and the uses
-_NONCE = struct.Struct("<Q")
-_HAS_ANNEX, _SETTLEMENT_HAS_ANNEX = 128, b"\xff" * 4
-_ANNEX = struct.Struct("<4d")  # tick, expiry, rank and place; then sized references and overage
-_SETTLEMENT_ANNEX = struct.Struct("<4sd")  # its mark and value; then references, after their size
-_SIZE = struct.Struct("<I")
+_RECORD, _FORMAT_MARK = struct.Struct("<8xQ8xIB"), 64  # fingerprint, nonce, time, policy, reason and mark
+_PART, _DOUBLE = struct.Struct("<BI"), struct.Struct("<d")
+_SETTLEMENT = struct.Struct("<Qd")
+_TAGGED = 2**31
+_TAG, _NAMED_TAG = struct.Struct("<Id"), struct.Struct("<IdBI")  # resource, span; calendar, family plus 1
 _REFERENCE = struct.Struct("<IIIBdI")  # number, resource, family plus 1, calendar, lapse, bytes of its name
-_TIMING, _SPAN = struct.Struct("<BBBdBdd"), struct.Struct("<Bdd")
 _OFFSET = np.dtype([("since", "<f8"), ("seconds", "<i4")])
+KINDS = {kind.name.lower(): kind.value for kind in Resets}
 
-Uses = Mapping[int, int]  # an account's number to billionths
-Names = Mapping[int, str]  # of the named accounts among some numbers
+Account = int | str  # a numbered one's number, or a named one's name
+Charge = Mapping[Account, int]  # billionths, over all spans
 
 
 class Counters(NamedTuple):
@@ -68,29 +99,28 @@ class Counters(NamedTuple):
 
     @property
     def requests(self) -> int:
-        return int(sum(self[:STOPPED]))
-
-
-class Record(NamedTuple):
-    fingerprint: int  # of the request's body
-    nonce: int  # of the call that made it, which tells that call's own resend from a caller's repeat
-    policy: int
-    reason: int
-    blocked_by: tuple[int, ...]
-    option: str | None
-    value: float
-    use: Uses
-    names: Names
-    expires_at: float | None
-    overage: Uses | None  # if it was forced
+        return int(sum(self[: Reason.STOPPED]))
 
 
 class Settlement(NamedTuple):
     nonce: int
-    use: Uses
-    overage: Uses
-    names: Names
-    value: float | None  # None if it is the decision's
+    value: float
+    use: Charge
+    overage: Charge
+
+
+class Record(msgspec.Struct, gc=False):
+    nonce: int  # of the call that made it, which tells that call's own resend from a caller's repeat
+    policy: int
+    reason: int
+    option: str | None = None
+    value: float = 0.0
+    use: Charge = {}
+    blocked_by: tuple[Account, ...] = ()
+    overage: Charge | None = None  # if it was forced
+    expires_at: float | None = None
+    settlement: Settlement | None = None
+    release_nonce: int | None = None
 
 
 def read_counters(packed: bytes) -> Counters:
@@ -98,56 +128,49 @@ def read_counters(packed: bytes) -> Counters:
 
 
 def read_record(packed: bytes) -> Record:
-    fingerprint, nonce, _, policy, reason, blocked = _DECISION.unpack_from(packed)
-    blocked_by = struct.unpack_from(f"<{blocked}I", packed, _DECISION.size) if blocked else ()
-    at = _DECISION.size + 4 * blocked
-    names: Names = {}
-    expires_at = overage = None
-    if reason >= _HAS_ANNEX:
-        reason -= _HAS_ANNEX
-        expires_at = _ANNEX.unpack_from(packed, at)[1] or None
-        references, at = _sized(packed, at + _ANNEX.size)
-        excesses, at = _sized(packed, at)
-        names = read_names(references)
-        overage = _overage(excesses) if excesses else None
-    if reason > FALLBACK:
-        return Record(fingerprint, nonce, policy, reason, blocked_by, None, 0.0, {}, names, None, None)
-    value, id_bytes = _CHOICE.unpack_from(packed, at)
-    at += _CHOICE.size
-    option, use = packed[at : at + id_bytes].decode(), read_uses(packed[at + id_bytes :])
-    return Record(
-        fingerprint, nonce, policy, reason, blocked_by, option, value, use, names, expires_at, overage
-    )
+    nonce, policy, reason = _RECORD.unpack_from(packed)
+    record, at, parts = Record(nonce, policy, reason - _FORMAT_MARK), _RECORD.size, {}
+    while at < len(packed):
+        kind, size = _PART.unpack_from(packed, at)
+        at += _PART.size + size
+        parts[kind] = packed[at - size : at]
+    if choice := parts.get(Part.CHOICE):
+        record.value, record.option = _DOUBLE.unpack_from(choice)[0], choice[_DOUBLE.size :].decode()
+        record.use = read_charge(parts[Part.CHARGE])
+    if blocked := parts.get(Part.BLOCKED):
+        record.blocked_by = tuple(read_charge(blocked))
+    if Part.OVERAGE in parts:
+        record.overage = read_charge(parts[Part.OVERAGE])
+    if hold := parts.get(Part.HOLD):
+        record.expires_at = _DOUBLE.unpack(hold)[0]
+    if settlement := parts.get(Part.SETTLEMENT):
+        final = read_charge(parts[Part.FINAL_CHARGE]) if Part.FINAL_CHARGE in parts else record.use
+        overage = read_charge(parts.get(Part.FINAL_OVERAGE, b""))
+        record.settlement = Settlement(*_SETTLEMENT.unpack(settlement), final, overage)  # type: ignore[call-arg]
+    if release := parts.get(Part.RELEASE):
+        record.release_nonce = int.from_bytes(release, "little")
+    return record
 
 
-def read_settlement(packed: bytes) -> Settlement:
-    """After the nonce and any annex come the actual use, and the excess over each limit before and after."""
-    at = _NONCE.size
-    names: Names = {}
-    value = None
-    if packed.startswith(_SETTLEMENT_HAS_ANNEX, at):
-        value = _SETTLEMENT_ANNEX.unpack_from(packed, at)[1]
-        references, at = _sized(packed, at + _SETTLEMENT_ANNEX.size)
-        names = read_names(references)
-    excesses_at = at + (len(packed) - at) // 3
-    use = read_uses(packed[at:excesses_at])
-    return Settlement(read_nonce(packed), use, _overage(packed[excesses_at:]), names, value)
+def read_charge(packed: bytes, at: int = 0) -> Charge:
+    charge: dict[Account, int] = {}
+    while at < len(packed):
+        account, billionths, units = USE.unpack_from(packed, at)
+        at += USE.size
+        if account >= _TAGGED:
+            tag = packed[at : at + account - _TAGGED]
+            at += len(tag)
+            account = tag[_NAMED_TAG.size :].decode() if len(tag) > _TAG.size else _TAG.unpack(tag)[0]
+        charge[account] = charge.get(account, 0) + int(units) * BILLION + billionths
+    return charge
 
 
-def _overage(excesses: bytes) -> Uses:
-    before, after = excesses[: len(excesses) // 2], excesses[len(excesses) // 2 :]
-    if before == after:
-        return {}
-    earlier = read_uses(before)
-    return {
-        number: now - earlier[number] for number, now in read_uses(after).items() if now > earlier[number]
-    }
-
-
-def _sized(packed: bytes, at: int) -> tuple[bytes, int]:
-    """The bytes that follow their own size, and where they end."""
-    end = at + _SIZE.size + _SIZE.unpack_from(packed, at)[0]
-    return packed[at + _SIZE.size : end], end
+def pack_line(
+    billionths: int, resource: int, span: float, resets: str, family: int | None, name: str
+) -> bytes:
+    """Of a named account. A span of infinity stands for a calendar's present one."""
+    tag = _NAMED_TAG.pack(resource, span, KINDS[resets], 0 if family is None else family + 1) + name.encode()
+    return USE.pack(_TAGGED + len(tag), billionths % BILLION, billionths // BILLION) + tag
 
 
 def pack_reference(
@@ -156,45 +179,48 @@ def pack_reference(
     """`resource` has the account's limit. A family's own account, which sums its members, has no name."""
     text = name.encode()
     of_family = 0 if family is None else family + 1
-    return _REFERENCE.pack(number, resource, of_family, _KINDS[resets], lapses_at, len(text)) + text
+    return _REFERENCE.pack(number, resource, of_family, KINDS[resets], lapses_at, len(text)) + text
 
 
-def read_names(references: bytes) -> Names:
-    names, at = {}, 0
-    while at < len(references):
-        number, *_, size = _REFERENCE.unpack_from(references, at)
-        at += _REFERENCE.size + size
-        names[number] = references[at - size : at].decode()
-    return names
-
-
-def pack_timing(by_requests: bool, every: str | None, has_season: bool, now: float, resets: bytes) -> bytes:
-    """What `_time.lua` starts from: a clock that has not been set."""
-    timing = _TIMING.pack(by_requests, CALENDARS.index(every or "period"), has_season, now, False, 1, 0)
-    return timing + b"".join(_SPAN.pack(kind, 0, 0) for kind in resets)
+def pack_clock(by_requests: bool, every: str | None, has_season: bool, now: float, calendars: bytes) -> bytes:
+    """What `_spans.lua` starts from: the first period, and a clock that has not been set."""
+    spans = {kind: {"number": 0, "id": 0, "side": 0} for kind in calendars}
+    first_period = {"number": -math.inf, "id": 1, "side": 1, "last": 0}
+    return msgspec.msgpack.encode(
+        {
+            "by_requests": by_requests,
+            "every": KINDS[every] if every else False,
+            "has_season": has_season,
+            "now": now,
+            "is_set": False,
+            "shift": 1,  # a period's number less its window's
+            "last_id": 0,  # of any calendar's span
+            "generation": 0,
+            "forgotten_until": -1,  # the latest lapse of a member that has been dropped
+            "spans": {Resets.PERIOD.value: first_period, **spans},
+        }
+    )
 
 
 def pack_calendars(resets: Iterable[str]) -> bytes:
-    return bytes(sorted({CALENDARS.index(each) for each in resets if each not in ("period", "never")}))
+    return bytes(sorted({KINDS[each] for each in resets if each not in ("period", "never")}))
 
 
-def pack_zone(since: NDArray[Any], seconds: NDArray[Any]) -> bytes:
+def pack_offsets(since: NDArray[Any], seconds: NDArray[Any]) -> bytes:
     rows = np.empty(len(since), _OFFSET)
     rows["since"], rows["seconds"] = since, seconds
     return rows.tobytes()
 
 
-def read_nonce(packed: bytes) -> int:
-    return int(_NONCE.unpack_from(packed)[0])
+def read_offsets(packed: bytes) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    rows = np.frombuffer(packed, _OFFSET)
+    return rows["since"].astype(np.float64), rows["seconds"].astype(np.float64)
 
 
-def read_uses(packed: bytes) -> Uses:
-    return {resource: int(units) * BILLION + part for resource, part, units in USE.iter_unpack(packed)}
-
-
-def pack_uses(uses: Uses) -> bytes:
-    rows = sorted(uses.items())
-    return b"".join(USE.pack(resource, amount % BILLION, amount // BILLION) for resource, amount in rows)
+def pack_uses(uses: Mapping[int, int]) -> bytes:
+    return b"".join(
+        [USE.pack(number, amount % BILLION, amount // BILLION) for number, amount in uses.items()]
+    )
 
 
 def pack_limits(billionths: Iterable[int | None]) -> bytes:

@@ -2,27 +2,18 @@
 
 import struct
 from dataclasses import dataclass
-from typing import IO, NamedTuple
+from typing import IO, Any, NamedTuple
 
-import msgspec
-
-from storage import codec
-from storage.connection import Argument, Connection
+from storage import codec, steps
+from storage.connection import Connection
 from storage.keys import keys_of
-from storage.ledger import Revision, caught_up
-from storage.policies import STAGING_EXPIRY_SECONDS
-from storage.scripts import Script
+from storage.ledger import Revision
+from storage.policies import STAGING_EXPIRY_SECONDS, fields_of
 
 # Before each body that a commit may keep: the request's index in the commit, its draw, and the body's length.
 CANDIDATE = struct.Struct("<IdI")
 _PULSE, _DUE = struct.Struct("<10d"), struct.Struct("<4d")
 _PAGE_MEMBERS = 1_000
-
-_READ = Script("read_learning", uses_ledger=True, reads_only=True)
-_CLAIM = Script("claim_refit", uses_ledger=True)
-_STAGE = Script("stage_refit", uses_ledger=True)
-_FINISH = Script("finish_refit", uses_ledger=True, must_last=True)
-_ABANDON = Script("abandon_refit")
 
 Bounds = tuple[float, float, float, float]
 
@@ -71,9 +62,10 @@ class NewPolicy(NamedTuple):
 
 
 async def read(redis: Connection, revision: Revision) -> State:
-    pulse, kept, kept_bytes, lease, refits, failures, findings, *since = await caught_up(
-        redis, _READ, revision
-    )
+    reply: Any = b""
+    while isinstance(reply, bytes):  # each such script has got through some expired holds
+        reply = await steps.read_learning(redis, revision.name, revision=revision.token)
+    pulse, kept, kept_bytes, lease, refits, failures, findings, *since = reply
     since_period, since_requests = (int(number or 0) for number in since)
     counts = int(refits or 0), int(failures or 0)
     return State(
@@ -107,22 +99,45 @@ class Lease:
     refits: int  # that had ended when this one was found due
 
     async def hold(self, seconds: float) -> None:
-        await self.redis.script(_CLAIM, *self.revision, self.token, self.refits, seconds)
+        name, revision = self.revision
+        await steps.claim_refit(
+            self.redis,
+            name,
+            revision=revision,
+            lease=self.token,
+            refits_seen=self.refits,
+            lease_seconds=seconds,
+        )
 
     async def finish(
         self, period: int, era: int, due: Bounds, findings: bytes, policy: NewPolicy | None
     ) -> None:
-        published: tuple[Argument, ...] = ()
-        if policy:
-            await self._stage("manifest", msgspec.json.encode(policy.manifest))
-            for index, chunk in enumerate(codec.chunks(policy.file)):
-                await self._stage(index, chunk)
-            published = (len(policy.manifest.checksums) + 1, policy.report, policy.horizon)
-        found = (period, self.refits + 1, _DUE.pack(*due), findings, era - period)
-        await self.redis.script(_FINISH, *self.revision, self.token, *found, *published)
+        for field, content in fields_of(policy.manifest, policy.file) if policy else ():
+            await steps.stage_refit(
+                self.redis,
+                self.revision.name,
+                revision=self.revision.token,
+                lease=self.token,
+                field=field,
+                content=content,
+                expiry_seconds=STAGING_EXPIRY_SECONDS,
+            )
+        await steps.finish_refit(
+            self.redis,
+            self.revision.name,
+            revision=self.revision.token,
+            lease=self.token,
+            period=period,
+            refits=self.refits + 1,
+            due=_DUE.pack(*due),
+            findings=findings,
+            eras=era - period,
+            fields=len(policy.manifest.checksums) + 1 if policy else None,
+            report=policy.report if policy else b"",
+            horizon=policy.horizon if policy else 0,
+        )
 
     async def abandon(self, failures: int, pause_seconds: float) -> None:
-        await self.redis.script(_ABANDON, self.revision.name, self.token, failures, pause_seconds)
-
-    async def _stage(self, field: str | int, content: bytes) -> None:
-        await self.redis.script(_STAGE, *self.revision, self.token, field, content, STAGING_EXPIRY_SECONDS)
+        await steps.abandon_refit(
+            self.redis, self.revision.name, lease=self.token, failures=failures, pause_seconds=pause_seconds
+        )

@@ -1,26 +1,20 @@
 """Policies in Redis: uploaded beside the live one, put live in one step, and read in parts."""
 
 import zlib
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import suppress
 from typing import IO, Any, NamedTuple, Self
 
 import msgspec
 from numpy.typing import NDArray
 
-from storage import codec
+from storage import codec, steps
 from storage.connection import Connection
 from storage.errors import Refused, Stale, StorageError
 from storage.keys import keys_of
-from storage.scripts import Script
 
 STAGING_EXPIRY_SECONDS = 15
 _CHUNKS_PER_READ = 4
-
-_TAKE_TICKET = Script("take_ticket")
-_STAGE = Script("stage_policy")
-_DISCARD = Script("discard_policy")
-_PUBLISH = Script("publish_policy", uses_ledger=True, must_last=True)
 
 
 class Ticket(NamedTuple):
@@ -33,29 +27,51 @@ class Ticket(NamedTuple):
 
 
 async def take_ticket(redis: Connection, name: str, uid: bytes, policy_id: bytes) -> Ticket:
-    return Ticket(name, uid, policy_id, await redis.script(_TAKE_TICKET, name, uid))
+    return Ticket(name, uid, policy_id, await steps.take_ticket(redis, name, uid=uid))
 
 
 class Publication(NamedTuple):
     manifest: codec.Manifest
-    needs_second_format: bool = False
     last_sample_time: float | None = None  # a clock that no request has set yet starts here
+
+
+def fields_of(manifest: codec.Manifest, file: IO[bytes]) -> Iterator[tuple[str, bytes]]:
+    yield "manifest", msgspec.json.encode(manifest)
+    for index, chunk in enumerate(codec.chunks(file)):
+        yield str(index), chunk
 
 
 async def publish(
     redis: Connection, ticket: Ticket, policy: Publication, file: IO[bytes], report: Callable[[], bytes]
 ) -> int:
     """Returns the policy's version. The report is asked for last, so that its time covers the upload."""
-    manifest = policy.manifest
-    terms = int(policy.needs_second_format), policy.last_sample_time or ""
+    name, uid, policy_id, number = ticket
     try:
-        await redis.script(_STAGE, *ticket, "manifest", msgspec.json.encode(manifest), STAGING_EXPIRY_SECONDS)
-        for index, chunk in enumerate(codec.chunks(file)):
-            await redis.script(_STAGE, *ticket, index, chunk, STAGING_EXPIRY_SECONDS)
-        return int(await redis.script(_PUBLISH, *ticket, len(manifest.checksums) + 1, report(), *terms))
+        for field, content in fields_of(policy.manifest, file):
+            await steps.stage_policy(
+                redis,
+                name,
+                uid=uid,
+                policy_id=policy_id,
+                ticket=number,
+                field=field,
+                content=content,
+                expiry_seconds=STAGING_EXPIRY_SECONDS,
+            )
+        version = await steps.publish_policy(
+            redis,
+            name,
+            uid=uid,
+            policy_id=policy_id,
+            ticket=number,
+            fields=len(policy.manifest.checksums) + 1,
+            report=report(),
+            last_sample_time=policy.last_sample_time or None,
+        )
+        return int(version)
     except BaseException:
         with suppress(StorageError, Refused):  # the staging key expires by itself
-            await redis.script(_DISCARD, ticket.name, ticket.policy_id)
+            await steps.discard_policy(redis, name, policy_id=policy_id)
         raise
 
 

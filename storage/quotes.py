@@ -6,15 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from storage import steps
 from storage.connection import Connection
-from storage.ledger import Revision
-from storage.scripts import Script
+from storage.ledger import Counting, Revision
 
 _HEAD = struct.Struct("<qQ")  # t, closed; then the time, then a price for each resource
 _PRICES_AT = _HEAD.size + 8
-
-_PUT = Script("put_quote", uses_ledger=True, must_last=True)
-_FIND = Script("find_quote", uses_ledger=True)
 
 
 class Quote(NamedTuple):
@@ -23,14 +20,26 @@ class Quote(NamedTuple):
     prices: NDArray[np.float64]
 
 
-async def put(redis: Connection, revision: Revision, id: str, quote: Quote) -> tuple[int, Quote]:
+async def put(
+    redis: Connection, revision: Revision, id: str, quote: Quote, counting: Counting
+) -> tuple[int, Quote]:
     """The period, and the quote that stands under this id."""
     head, prices = _HEAD.pack(quote.t, quote.closed), quote.prices.astype("<f8").tobytes()
-    return _read(*await redis.script(_PUT, *revision, id, head, prices))
+    return _read(
+        *await steps.put_quote(
+            redis,
+            revision.name,
+            revision=revision.token,
+            id=id,
+            head=head,
+            prices=prices,
+            **counting._asdict(),
+        )
+    )
 
 
 async def find(redis: Connection, revision: Revision, id: str) -> tuple[int, Quote]:
-    return _read(*await redis.script(_FIND, *revision, id))
+    return _read(*await steps.find_quote(redis, revision.name, revision=revision.token, id=id))
 
 
 def _read(period: int, packed: bytes) -> tuple[int, Quote]:

@@ -48,7 +48,7 @@ def translated(cause: Exception, passwords: Iterable[str]) -> StorageError:
     if isinstance(cause, exceptions.NoPermissionError) or _DENIED_IN_SCRIPT.search(text):
         return StorageError("denied", "Redis denied the service a command or a key, which /readyz names")
     if isinstance(cause, exceptions.ResponseError) and (refusal := _REFUSAL.match(text)):
-        raise (Stale if refusal[1] == "stale" else Refused)(refusal[1]) from None
+        raise (Stale if refusal[1] in ("stale", "miscounted") else Refused)(refusal[1]) from None
     if isinstance(cause, exceptions.RedisClusterException) and isinstance(cause.__cause__, DRIVER_ERRORS):
         return translated(cause.__cause__, passwords)
     if "CERTIFICATE_VERIFY_FAILED" in text:

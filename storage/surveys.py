@@ -6,15 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from storage import steps
 from storage.connection import Argument, Connection
 from storage.errors import Refused
 from storage.keys import keys_of
-from storage.scripts import Script
 
 _PAGE = 1024
-
-_BEGIN = Script("begin_survey", must_last=True)
-_ANSWER = Script("answer_survey", must_last=True)
 
 
 class Tally(NamedTuple):
@@ -44,7 +41,7 @@ class Survey:
         fields += ["used", bytes(8 * resources), "closed", 0, *_paged("asked", asked)]
         if t is not None:
             fields += _paged("t", t)
-        await self.redis.script(_BEGIN, self.name, self.uid, self.id, *fields)
+        await steps.begin_survey(self.redis, self.name, uid=self.uid, id=self.id, fields=fields)
 
     async def state(self) -> State:
         samples, step, published, spec, used, closed, has_t = await self._fields(
@@ -55,17 +52,26 @@ class Survey:
 
     async def answer(self, step: int, answer: bytes, after: Tally) -> None:
         used = after.used.astype("<f8").tobytes()
-        await self.redis.script(_ANSWER, self.name, self.uid, self.id, step, answer, used, int(after.closed))
+        await steps.answer_survey(
+            self.redis,
+            self.name,
+            uid=self.uid,
+            id=self.id,
+            step=step,
+            answer=answer,
+            used=used,
+            closed=after.closed,
+        )
 
     async def asked_at(self, step: int) -> int | None:
         """None once the survey is published, which drops all but its length."""
         (page,) = await self._fields(f"asked:{step // _PAGE}")
         return int(np.frombuffer(page, "<i8")[step % _PAGE]) if page else None
 
-    async def answers(self, steps: range) -> list[bytes | None]:
+    async def answers(self, wanted: range) -> list[bytes | None]:
         answers = []
-        for first in range(0, len(steps), _PAGE):
-            answers += await self._fields(*(f"answer:{step}" for step in steps[first : first + _PAGE]))
+        for first in range(0, len(wanted), _PAGE):
+            answers += await self._fields(*(f"answer:{step}" for step in wanted[first : first + _PAGE]))
         return answers
 
     async def t(self, samples: int) -> NDArray[np.int64]:

@@ -37,7 +37,13 @@ async def create_allocator(services: Wired, name: Name, request: Request) -> Res
     """The same spec again is 200, and another spec is 409."""
     stated = await read_model(request, SpecBody, services.limits)
     spec = await in_thread_if(len(stated.resources) > MANY_RESOURCES, stated.to_spec)
-    created = await lifecycle.create(services.catalogue, name, spec, seed_stated=stated.seed is not None)
+    created = await lifecycle.create(
+        services.catalogue,
+        name,
+        spec,
+        lambda: stated.to_spec(members_inherit=False),
+        seed_stated=stated.seed is not None,
+    )
     return reply(await status.describe(services.catalogue, name), 201 if created else 200)
 
 

@@ -16,11 +16,12 @@ from benchmarks.speed import (
     deciding,
     exports,
     features,
-    first_release,
+    releases,
     round_trip,
     shards,
     training,
 )
+from benchmarks.speed.commits import FIRST_RELEASE, LAST_RELEASE
 from benchmarks.speed.figures import HEADER, Figure
 from benchmarks.speed.rig import Rig
 from storage.embedded import embedded_server
@@ -28,7 +29,8 @@ from storage.embedded import embedded_server
 PARTS: dict[str, Callable[[Rig, int, int], Iterator[Figure]]] = {
     "deciding": deciding.measure,
     "round-trip": round_trip.measure,
-    "first-release": first_release.measure,
+    "first-release": partial(releases.measure, FIRST_RELEASE),
+    "last-release": partial(releases.measure, LAST_RELEASE),
     "features": features.together,
     "members": features.members,
     "coupled": coupled.measure,

@@ -13,7 +13,8 @@ from typing import Any, NamedTuple, TypeVar
 import msgspec
 
 from service.allocators.archive import SERVING
-from service.core import calendar
+from service.allocators.recount import recount
+from service.core import zones
 from service.core.errors import Conflict
 from service.core.spec import Spec
 from service.paper.guarantee import outdated
@@ -58,6 +59,7 @@ class Allocator:
     size_bytes: int
     loading: asyncio.Task[Policy] | None = None
     pulse: Pulse | None = None  # from this worker's latest commit, if it learns
+    recounting: asyncio.Task[None] | None = None
     stride: int | None = None  # how many requests to rank at once, since time has cut commits short
 
     @property
@@ -66,8 +68,7 @@ class Allocator:
 
     @property
     def can_decide(self) -> bool:
-        spec = self.spec
-        return bool(self.serving or (spec.learn and (spec.horizon or spec.window or spec.season_days)))
+        return bool(self.serving or self.spec.learn)
 
 
 class Catalogue:
@@ -102,7 +103,7 @@ class Catalogue:
             self._copies[name] = copy
             self._copies.move_to_end(name)
             self._evict()
-            await self._mend_zone(copy, stored)
+            await self._agree_on_zone(copy, stored)
         assert copy is not None  # Redis leaves the description out only if it was given the revision
         copy.period = period
         copy.now = now
@@ -111,10 +112,13 @@ class Catalogue:
     async def retrying(self, name: str, action: Callable[[Allocator], Awaitable[Result]]) -> Result:
         """Run the action on a fresh copy, and again whenever the allocator changes under it."""
         for _ in range(MOST_ATTEMPTS - 1):
+            allocator = await self.fresh(name)
             try:
-                return await action(await self.fresh(name))
-            except Stale:
-                continue
+                return await action(allocator)
+            except Stale as stale:
+                if stale.reason == "miscounted":
+                    with suppress(Stale):
+                        await self._recount(allocator)
         return await action(await self.fresh(name))
 
     async def policy(self, allocator: Allocator) -> Policy:
@@ -137,11 +141,22 @@ class Catalogue:
     def forget(self, name: str) -> None:
         self._copies.pop(name, None)
 
-    async def _mend_zone(self, allocator: Allocator, stored: Description) -> None:
-        """A time zone's rules change by law, and a worker that starts later has the later ones."""
-        if stored.zone and stored.zone != (zone := packed_zone(allocator.spec.timezone)):
+    async def _recount(self, allocator: Allocator) -> None:
+        """Once, however many calls wait for it."""
+        if allocator.recounting is None or allocator.recounting.done():
+            allocator.recounting = asyncio.create_task(
+                recount(self.redis, allocator.revision, allocator.spec)
+            )
+        await asyncio.shield(allocator.recounting)
+
+    async def _agree_on_zone(self, allocator: Allocator, stored: Description) -> None:
+        """A time zone's rules change by law. Whichever of Redis and this worker has the newer gives them."""
+        zone, version = allocator.spec.timezone, (stored.zone_version or b"").decode()
+        if stored.offsets:
+            zones.adopt(zone, zones.Rules(version, zones.Offsets(*layout.read_offsets(stored.offsets))))
+        if zone != "UTC" and zones.rules_of(zone).version > version:
             with suppress(Refused, StorageError):
-                await allocators.set_zone(self.redis, allocator.revision, zone)
+                await allocators.set_zone(self.redis, allocator.revision, packed_zone(zone))
 
     async def _load(self, allocator: Allocator) -> Policy:
         check_can_decide(allocator)
@@ -186,16 +201,15 @@ def _allocator(revision: Revision, period: int, now: float, stored: Description)
     )
 
 
-def packed_zone(timezone: str) -> bytes:
-    return layout.pack_zone(*calendar.offsets(timezone))
+def packed_zone(timezone: str) -> allocators.Zone:
+    rules = zones.rules_of(timezone)
+    packed = (layout.pack_offsets(each.since, each.seconds) for each in (rules.offsets, rules.hour_offsets))
+    return allocators.Zone(rules.version, *packed)
 
 
 def check_can_decide(allocator: Allocator) -> None:
     if not allocator.can_decide:
-        otherwise = ", or to learn without them PATCH a horizon" if allocator.spec.learn else ""
-        raise Conflict(
-            f"the allocator has no policy yet; POST samples to /train first{otherwise}", "not_trained"
-        )
+        raise Conflict("the allocator has no policy yet; POST samples to /train first", "not_trained")
 
 
 def training_of(allocator: Allocator) -> Training:

@@ -1,6 +1,6 @@
 """Create, change and delete allocators, and start their periods."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from decimal import Decimal
 from typing import Any, NamedTuple
 
@@ -13,10 +13,10 @@ from service.black_boxes import black_box
 from service.core.accounts import Accounts
 from service.core.amounts import to_billionths
 from service.core.calendar import DAY_SECONDS
-from service.core.defaults import check_consistent, with_resources
+from service.core.defaults import check_consistent, with_family_resets, with_resources
 from service.core.errors import AllotmentError, Conflict, Invalid, TooLarge, quoted
 from service.core.limits import Limits
-from service.core.request import clock_time, unknown_resource
+from service.core.request import check_use, clock_time, unknown_resource
 from service.core.spec import Resource, Spec, Window
 from service.core.threads import MANY_RESOURCES, in_thread_if
 from storage import allocators, layout
@@ -30,36 +30,41 @@ class Patch(NamedTuple):
     now: float | str | None
 
 
-async def create(catalogue: Catalogue, name: str, spec: Spec, *, seed_stated: bool) -> bool:
-    """False if the same allocator was there already."""
+async def create(
+    catalogue: Catalogue, name: str, spec: Spec, as_in_format_2: Callable[[], Spec], *, seed_stated: bool
+) -> bool:
+    """False if the same allocator was there already, though an older release may have read it otherwise."""
     encoded, limits = await _checked(spec)
     created, stored = await allocators.create(
-        catalogue.redis,
-        name,
-        encoded,
-        limits,
-        _clock(spec),
-        learns=spec.learn,
-        needs_second_format=_is_new_kind(spec),
+        catalogue.redis, name, encoded, limits, _times(spec), packed_zone(spec.timezone), learns=spec.learn
     )
-    if not created:
-        standing = asdict(msgspec.json.decode(stored, type=Spec))
-        differing = [
-            field for field, value in asdict(spec).items() if value != standing[field] and field != "kin"
+    if created:
+        return True
+    standing = asdict(msgspec.json.decode(stored, type=Spec))
+
+    def differences(asked: Spec) -> list[str]:
+        ignored = ("kin",) if seed_stated else ("kin", "seed")
+        return [
+            field
+            for field, value in asdict(asked).items()
+            if value != standing[field] and field not in ignored
         ]
-        if differing := [field for field in differing if field != "seed" or seed_stated]:
-            raise Conflict(
-                f"the allocator exists, and differs in {', '.join(differing)}; "
-                "PATCH its limits, horizon or learn, or DELETE it first",
-                "spec_conflict",
-            )
-    return created
+
+    if (differing := differences(spec)) and differences(as_in_format_2()):
+        raise Conflict(
+            f"the allocator exists, and differs in {', '.join(differing)}; "
+            "PATCH its limits, horizon or learn, or DELETE it first",
+            "spec_conflict",
+        )
+    return False
 
 
 async def amend(catalogue: Catalogue, name: str, patch: Patch, limits: Limits) -> None:
     async def apply(allocator: Allocator) -> None:
         stated = allocator.stated
-        spec = _patched(stated, patch, limits)
+        spec = await in_thread_if(
+            len(patch.resources) > MANY_RESOURCES, lambda: _patched(stated, patch, limits)
+        )
         is_changed = spec != stated or patch.horizon not in (None, allocator.spec.horizon)
         # A repeat must write too, or it would be acknowledged before the replicas have the change.
         if is_changed or patch.extras or patch.now is not None or catalogue.redis.wait_replicas:
@@ -67,10 +72,10 @@ async def amend(catalogue: Catalogue, name: str, patch: Patch, limits: Limits) -
                 *await _checked(spec),
                 layout.pack_calendars(spec.resets),
                 is_changed,
-                bool(spec.named),
                 spec.learn,
                 bool(patch.horizon),
                 *_top_ups(spec, patch.extras),
+                limits.members,
                 None if patch.now is None else _now(patch.now, spec),
             )
             await allocators.amend(catalogue.redis, allocator.revision, amendment)
@@ -95,28 +100,23 @@ async def start_period(catalogue: Catalogue, name: str, period: int) -> None:
         )
 
 
-def _is_new_kind(spec: Spec) -> bool:
-    """Whether an older release would misread it."""
-    has_own_time = spec.follows_a_calendar or spec.clock == "requests" or spec.timezone != "UTC"
-    return has_own_time or spec.learn or bool(spec.named) or not spec.horizon
-
-
-def _clock(spec: Spec) -> allocators.Clock:
+def _times(spec: Spec) -> allocators.Times:
     window = spec.window or Window()
     start = window.start.timestamp() if window.start else None
     # With seasons there are no periods to drop old records, so they are kept for a season.
     by_season = spec.season_days is not None and spec.retention_seconds is None
     retention = (spec.season_days or 0) * DAY_SECONDS if by_season else spec.retention_seconds
     calendars = layout.pack_calendars(spec.resets)
-    timing = layout.pack_timing(
+    clock = layout.pack_clock(
         spec.clock == "requests", window.every, by_season, max(start or 0, 0), calendars
     )
-    return allocators.Clock(start, window.seconds, retention, timing, packed_zone(spec.timezone))
+    return allocators.Times(clock, start, window.seconds, retention)
 
 
 def _patched(stated: Spec, patch: Patch, limits: Limits) -> Spec:
     merged = dict(stated.resources)
-    for name, changes in patch.resources.items():
+    added = {name: fields for name, fields in patch.resources.items() if name not in merged}
+    for name, changes in {**patch.resources, **({} if stated.window else with_family_resets(added))}.items():
         if name in merged and changes.get("resets", merged[name].resets) != merged[name].resets:
             if not (stated.season_days and (changes["resets"], merged[name].resets) == ("period", "never")):
                 detail = (
@@ -134,11 +134,12 @@ def _patched(stated: Spec, patch: Patch, limits: Limits) -> Spec:
     return with_resources(stated, merged).changed(horizon=patch.horizon or stated.horizon, learn=learns)
 
 
-def _top_ups(spec: Spec, extras: Mapping[str, Decimal]) -> tuple[layout.Uses, bytes]:
+def _top_ups(spec: Spec, extras: Mapping[str, Decimal]) -> tuple[dict[int, int], bytes]:
     """A top-up of a family is one for each of its members."""
     for name in extras:
         if name not in spec.index and not spec.allows(name):
             raise unknown_resource(name, spec).at("resources")
+    check_use([name for name in extras if spec.allows(name)], spec, "resources")
     accounts = Accounts(spec)
     of_families = {
         spec.index[name]: to_billionths(extra) for name, extra in extras.items() if not spec.allows(name)
@@ -149,8 +150,6 @@ def _top_ups(spec: Spec, extras: Mapping[str, Decimal]) -> tuple[layout.Uses, by
 
 
 def _now(stated: float | str, spec: Spec) -> float:
-    if spec.clock != "requests":
-        raise Invalid("now: only an allocator with clock 'requests' has a time of its own to set")
     try:
         return clock_time(stated, spec)
     except AllotmentError as error:

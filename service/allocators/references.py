@@ -37,12 +37,12 @@ def family_reference(spec: Spec, index: int) -> bytes:
     return layout.pack_reference(index, index, None, spec.resets[index], "")
 
 
-def numbered(use: Mapping[str, Amount], accounts: Accounts) -> layout.Uses:
+def numbered(use: Mapping[str, Amount], accounts: Accounts) -> dict[int, int]:
     """Raises KeyError for a resource that the spec lacks; `check_use` words that."""
     return {accounts[name]: to_billionths(amount) for name, amount in use.items()}
 
 
 def _declared(spec: Spec, name: str, index: int) -> bytes:
-    family = spec.family_of(name) if name in spec.kin else None
+    family = spec.family_of(name) if spec.is_kin(name) else None
     lapse = math.inf if family is None else lapses_at(spec, name)
     return layout.pack_reference(index, index, family, spec.resets[index], name, lapse)

@@ -1,6 +1,6 @@
 """Storage's refusals and failures, in the words that users see."""
 
-from service.core.errors import AllotmentError, Conflict, NotFound, Unavailable
+from service.core.errors import AllotmentError, Conflict, Invalid, NotFound, TooLarge, Unavailable
 from storage.errors import Refused, StorageError
 
 EXPECTED = (AllotmentError, Refused, StorageError)
@@ -22,7 +22,17 @@ _REFUSALS: dict[str, tuple[type[AllotmentError], str, str]] = {
         "the decision was released, replaced or has expired, so it cannot be settled",
     ),
     "nothing_to_settle": (Conflict, "nothing_to_settle", "the request was refused, so nothing was charged"),
-    "behind": (Unavailable, "overloaded", "very many holds have expired, and are being released; try again"),
+    "too_many_members": (
+        TooLarge,
+        "too_many_members",
+        "use: a new member would take its family past the limit of members in use",
+    ),
+    "clock_is_right": (
+        Invalid,
+        "invalid",
+        "now: only an allocator with clock 'requests' has a time of its own to set",
+    ),
+    "miscounted": (Unavailable, "storage_damaged", "a negative balance is being recounted; try again"),
     "superseded": (Conflict, "training_superseded", "a training that began later has replaced this one"),
     "stale": (Unavailable, "allocator_changing", "the allocator keeps changing; try again"),
     "upload_lost": (Unavailable, "training_interrupted", "Redis lost part of the new policy; train again"),

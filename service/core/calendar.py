@@ -5,14 +5,13 @@
 
 import math
 import re
-from datetime import UTC, date, datetime, timedelta
-from functools import cache
+from datetime import UTC, date, datetime, timedelta, timezone
 from typing import Literal
-from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from service.core.arrays import Floats
+from service.core.zones import rules_of
 
 Every = Literal["minute", "hour", "day", "week", "month", "year"]
 
@@ -27,8 +26,6 @@ USUAL_SECONDS: dict[str, float] = {
 }
 # The years 5 to 9999, which a calendar can place.
 EARLIEST_TIME, LATEST_TIME = -62e9, 2533.9e8
-# A zone's offsets are known up to this time, in the year 2200. The last one holds from then on.
-_LAST_CHANGE = 7_260_000_000
 # A time this share of a span outside the present one is a straggler of it, and not part of another.
 _STRAGGLING = 0.1
 _EPOCH = datetime(1970, 1, 1)
@@ -36,42 +33,17 @@ _DATED = re.compile(r"(.*)([0-9]{4}-[0-9]{2}-[0-9]{2})", re.DOTALL)
 _LOOKS_LIKE_A_DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}(?:[Tt ][0-9:.,]+[Zz]?[-+0-9:]*)?")
 
 
-@cache
-def offsets(zone: str) -> tuple[Floats, Floats]:
-    """From when each of the zone's offsets holds, and how many seconds ahead of UTC it is."""
-    rules = ZoneInfo(zone)
-
-    def offset_at(time: int) -> float:
-        return (datetime.fromtimestamp(time, rules).utcoffset() or timedelta()).total_seconds()
-
-    # zoneinfo does not list its changes, so they are searched for. None has been undone within five days.
-    since, seconds = [0], [offset_at(0)]
-    step = 5 * DAY_SECONDS
-    for high in range(step, 0 if zone == "UTC" else _LAST_CHANGE, step):
-        if offset_at(high) != seconds[-1]:
-            low = high - step
-            while high - low > 1:
-                middle = (low + high) // 2
-                low, high = (middle, high) if offset_at(middle) == seconds[-1] else (low, middle)
-            since.append(high)
-            seconds.append(offset_at(high))
-    return np.array(since, np.float64), np.array(seconds)
-
-
 def offset_at(times: Floats, zone: str) -> Floats:
-    since, seconds = offsets(zone)
-    ahead: Floats = seconds[np.maximum(since.searchsorted(times, "right") - 1, 0)]
-    return ahead
+    return rules_of(zone).offsets.at(times)
 
 
 def place(every: str, times: Floats, zone: str) -> Floats:
     """Each time's span, plus the share of that span which the local clock has gone through."""
     if every == "minute":
         return times / 60
-    offset = offset_at(times, zone)
-    if every == "hour":  # an hour that the clocks repeat is two hours
-        return (times + offset % 3_600) / 3_600
-    days: Floats = (times + offset) / DAY_SECONDS
+    if every == "hour":
+        return (times + rules_of(zone).hour_offsets.at(times)) / 3_600
+    days: Floats = (times + offset_at(times, zone)) / DAY_SECONDS
     if every in ("day", "week"):
         return days if every == "day" else (days + 3) / 7
     unit = "datetime64[M]" if every == "month" else "datetime64[Y]"
@@ -89,13 +61,13 @@ def start_of(every: str, span: int, zone: str) -> float:
     if every == "minute":
         return 60.0 * span
     if every == "hour":
-        return 3_600.0 * span - float(offset_at(np.array([3_600.0 * span]), zone)[0]) % 3_600
+        return rules_of(zone).hour_offsets.first_reaching(3_600.0 * span)
     if every in ("day", "week"):
         midnight = _EPOCH + timedelta(span if every == "day" else 7 * span - 3)
     else:
         years, month = divmod(span, 12) if every == "month" else (span, 0)
         midnight = datetime(1970 + years, month + 1, 1)
-    return midnight.replace(tzinfo=ZoneInfo(zone)).timestamp()
+    return rules_of(zone).offsets.first_reaching((midnight - _EPOCH).total_seconds())
 
 
 def through(placed: Floats, present: float) -> Floats:
@@ -109,12 +81,15 @@ def seconds_of(text: str, zone: str) -> float:
     if not _LOOKS_LIKE_A_DATE.fullmatch(text):
         raise ValueError(text)
     moment = datetime.fromisoformat(text.upper())
-    return (moment if moment.tzinfo else moment.replace(tzinfo=ZoneInfo(zone))).timestamp()
+    if moment.tzinfo:
+        return moment.timestamp()
+    return rules_of(zone).offsets.from_local((moment - _EPOCH).total_seconds())
 
 
 def as_datetime(time: float, zone: str) -> datetime:
     shown = min(max(time, EARLIEST_TIME), LATEST_TIME)
-    return datetime.fromtimestamp(shown, UTC if zone == "UTC" else ZoneInfo(zone))
+    ahead = rules_of(zone).offsets.at_one(shown)
+    return datetime.fromtimestamp(shown, timezone(timedelta(seconds=ahead)) if ahead else UTC)
 
 
 def split_date(name: str) -> tuple[str, int] | None:

@@ -1,6 +1,7 @@
 """What a spec's unstated fields default to, by problem and mode."""
 
 import secrets
+from collections.abc import Mapping
 from typing import Any
 
 from msgspec.structs import replace
@@ -37,6 +38,20 @@ def make_spec(horizon: int, resources: dict[str, Resource], **stated: Any) -> Sp
     spec = with_resources(Spec(horizon=horizon, resources={}, **(defaults | stated)), resources)
     check_consistent(spec)
     return spec
+
+
+def with_family_resets(stated: Mapping[str, Mapping[str, Any]]) -> dict[str, Mapping[str, Any]]:
+    """Resources' stated fields. A member that is declared beside its family resets as that does."""
+    families = {name[:-1]: fields for name, fields in stated.items() if name.endswith(FAMILY_MARK)}
+
+    def inherited(name: str) -> Mapping[str, Any]:
+        end = len(name) if families and not name.endswith(FAMILY_MARK) else 0
+        while (end := name.rfind(":", 0, end)) >= 0:
+            if (family := families.get(name[: end + 1])) is not None:
+                return {"resets": family.get("resets", "period")}
+        return {}
+
+    return {name: {**inherited(name), **fields} for name, fields in stated.items()}
 
 
 def with_resources(spec: Spec, resources: dict[str, Resource]) -> Spec:

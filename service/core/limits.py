@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass
 
+# One script charges all of an option's or a settlement's accounts, and each named one takes microseconds.
+MOST_NAMED_USES = 20_000
+
 
 @dataclass(frozen=True)
 class Limits:

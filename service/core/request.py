@@ -1,7 +1,7 @@
 """One request or sample as the user sent it, and the checks that need the allocator's spec."""
 
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from difflib import get_close_matches
 from operator import attrgetter
 
@@ -10,7 +10,8 @@ from msgspec import UNSET, UnsetType
 
 from service.core import calendar
 from service.core.amounts import Amount
-from service.core.errors import Invalid, quoted
+from service.core.errors import AllotmentError, Invalid, TooLarge, quoted
+from service.core.limits import MOST_NAMED_USES
 from service.core.spec import Spec
 
 # A clock that requests set may run this far ahead of the real one.
@@ -91,6 +92,7 @@ def check_requests(
     finals = [*filter(None, map(_EXPECTED, options)), *filter(None, map(_OUTCOME, options))]
     used: set[str] = set().union(*[option.use for option in options], *[final.use or () for final in finals])
     is_suspect = not all(map(spec.allows, used)) or repeats_an_option_id(requests)
+    is_suspect |= are_live and len(used) > MOST_NAMED_USES
     is_suspect |= spec.mode == "strict" and has_expected(options)
     bounds = (
         _clock_bounds()
@@ -104,7 +106,7 @@ def check_requests(
             # Samples may count time in any unit, unless a calendar must place them.
             if request.time is not None and (are_live or spec.follows_a_calendar):
                 request.time = _seconds(request.time, spec, bounds, "time: ")
-        except Invalid as error:
+        except AllotmentError as error:
             raise (error.at(place(index)) if place else error) from None
 
 
@@ -130,10 +132,15 @@ def has_times(requests: Sequence[Request]) -> bool:
     return list(map(_TIME, requests)).count(None) < len(requests)
 
 
-def check_use(use: Iterable[str], spec: Spec, place: str) -> None:
+def check_use(use: Collection[str], spec: Spec, place: str) -> None:
     for name in use:
         if not spec.allows(name):
             raise unknown_resource(name, spec).at(place)
+    if len(use) > MOST_NAMED_USES:
+        named = sum(name not in spec.index or spec.index[name] in spec.named for name in use)
+        if named > MOST_NAMED_USES:
+            detail = f"names {named:,} members or resources with `resets`; the limit is {MOST_NAMED_USES:,}"
+            raise TooLarge(f"{place}: {detail}, so split it into several requests")
 
 
 def unknown_resource(name: str, spec: Spec) -> Invalid:

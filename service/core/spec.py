@@ -113,6 +113,13 @@ class Spec(msgspec.Struct, frozen=True, kw_only=True, dict=True):
         by_window = self.window is not None and self.window.every is not None
         return by_window or self.season_days is not None or not USUAL_SECONDS.keys().isdisjoint(self.resets)
 
+    def is_kin(self, name: str) -> bool:
+        return name in self._kin
+
+    @cached_property
+    def _kin(self) -> frozenset[str]:
+        return frozenset(self.kin)
+
     def family_of(self, name: str) -> int | None:
         """The index of the family with the longest prefix of this name, unless that is a family's own."""
         end = name.rfind(":")

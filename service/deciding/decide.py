@@ -12,13 +12,13 @@ from service.core.batch import Flattened, flatten
 from service.core.coins import request_keys
 from service.core.request import Request, are_plain, first_alike, has_expected
 from service.core.threads import in_thread_if
-from service.core.view import LedgerView
+from service.core.view import FIRST_TIMES, LedgerView
 from service.deciding.decisions import Decision, Slot, unpack_decisions
 from service.deciding.explanations import explain
 from service.deciding.keeping import Keeping
 from service.deciding.proposals import Proposal, pack_timings, propose_many, propose_one
 from service.deciding.slow_scores import score_in_turns
-from service.deciding.views import read_balances, view_of
+from service.deciding.views import counting_for, read_balances, view_of
 from service.policy.fixed_prices import untrained_policy
 from service.policy.policy import Policy, Ranking, rank_forced
 from storage import ledger
@@ -66,7 +66,12 @@ async def decide(catalogue: Catalogue, allocator: Allocator, group: Group, keepi
     if policy.probes and await _is_first_request(catalogue.redis, allocator):
         policy, group = untrained_policy(spec), group.first(1)
     terms = Terms(
-        spec.on_exhaustion, group.first_sent_in, group.dry_run, spec.retention_seconds, group.most_members
+        spec.on_exhaustion,
+        group.first_sent_in,
+        counting_for(spec),
+        group.dry_run,
+        spec.retention_seconds,
+        group.most_members,
     )
     if not are_plain(group.requests):
         group = group.first(min(first_alike(group.requests), allocator.stride or len(group.requests)))
@@ -145,7 +150,7 @@ async def _decide_together(
         flat.batch.resource[flat.batch.resource < len(spec.resources)] if spec.named else flat.batch.resource
     )
     stated_time = float(first.time) if spec.clock == "requests" and first.time is not None else None
-    wanted = Wanted(flat.accounts.count, references, numbered, stated_time, first.replaces)
+    wanted = Wanted(flat.accounts.count, references, FIRST_TIMES, numbered, stated_time, first.replaces)
     old_views = 0
     while True:
         view = view_of(await read_balances(redis, allocator, wanted), spec)
@@ -158,9 +163,9 @@ async def _decide_together(
                 view, terms._replace(viewed_in=view.period, most_requests=most_requests)
             )
         except Refused as refusal:
-            if refusal.reason not in ("old_view", "behind"):
+            if refusal.reason != "old_view":
                 raise
-            old_views += refusal.reason == "old_view"
+            old_views += 1
 
 
 async def _rank(

@@ -9,7 +9,7 @@ from service.allocators.catalogue import Allocator, Catalogue, check_can_decide
 from service.allocators.refusals import EXPECTED
 from service.black_boxes import black_box
 from service.core.errors import AllotmentError
-from service.core.limits import Limits
+from service.core.limits import MOST_NAMED_USES, Limits
 from service.core.request import Request, check_requests, first_alike, has_times, repeats_an_option_id
 from service.core.spec import Spec
 from service.deciding.calls import Call, Share, gathered, hand_out, scripts
@@ -20,6 +20,7 @@ from service.deciding.queue import LANES, Queues
 from storage.errors import Stale
 
 Calls = list[Call[Request, Slot]]
+_LEAST_USE_BYTES = len('"a":1,')
 
 
 class Decider(Queues[Request, Slot]):
@@ -133,6 +134,9 @@ def _parts_of(request: Request) -> int:
 def _seem_to_suit(calls: Calls, requests: list[Request], spec: Spec) -> bool:
     """A call that takes one commit needs little checking: ranking finds the rest before any charge."""
     is_one_commit = all(call.fits_one_script for call in calls) and first_alike(requests) == len(requests)
+    is_one_commit &= (
+        all(call.size_bytes < _LEAST_USE_BYTES * MOST_NAMED_USES for call in calls) or not spec.named
+    )
     if is_one_commit and spec.clock == "server" and not has_times(requests):
         return not repeats_an_option_id(requests)
     try:

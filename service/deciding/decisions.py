@@ -9,22 +9,20 @@ import msgspec
 from msgspec import UNSET, UnsetType
 from msgspec.structs import asdict
 
+from service.allocators.refusals import public
 from service.core import calendar
 from service.core.amounts import Amount, rounded, to_show
-from service.core.errors import AllotmentError, Conflict, Invalid, TooLarge, quoted
+from service.core.errors import AllotmentError, Conflict, Invalid, quoted
 from service.core.request import Request
 from service.core.spec import Spec
-from service.deciding.proposals import Proposal, fingerprint
+from service.deciding.proposals import Proposal
 from storage import layout
+from storage.errors import Refused
+from storage.layout import Failure, Reason
 from storage.ledger import Committed
 
-REASONS = {
-    layout.CHOSEN: "chosen",
-    layout.FALLBACK: "fallback",
-    layout.PRICED_OUT: "priced_out",
-    layout.EXHAUSTED: "exhausted",
-    layout.STOPPED: "stopped",
-}
+REASONS = {reason.value: reason.name.lower() for reason in Reason}
+_CHOSEN = Reason.CHOSEN.value
 
 
 class Decision(msgspec.Struct, gc=False):
@@ -58,7 +56,7 @@ def unpack_decisions(proposal: Proposal, committed: Committed, spec: Spec, polic
     for request, first, packed in zip(
         proposal.requests, proposal.preferred_start, committed.decisions, strict=False
     ):
-        if packed == layout.CHOSEN:
+        if packed == _CHOSEN:
             option = preferred[first]
             use = _as_charged(option.use) if any_rounded else option.use
             decision = Decision(
@@ -69,8 +67,6 @@ def unpack_decisions(proposal: Proposal, committed: Committed, spec: Spec, polic
                     held_for = request.hold_seconds
                     expires_at = calendar.as_datetime(committed.now + held_for, spec.timezone)
                 decision.expires_at = expires_at
-            if request.force:
-                decision.overage = {}
             slots.append(decision)
         elif not isinstance(packed, int):
             slots.append(_from_record(proposal, len(slots), spec, *packed))
@@ -87,35 +83,32 @@ def _as_charged(use: Mapping[str, Amount]) -> dict[str, Decimal]:
     return {name: rounded(amount) for name, amount in use.items()}
 
 
-def _from_record(
-    proposal: Proposal, index: int, spec: Spec, period: int, packed: bytes, released: int = 0
-) -> Slot:
-    id = proposal.packed.ids[index]
+def _from_record(proposal: Proposal, index: int, spec: Spec, period: int, packed: bytes) -> Decision:
     record = layout.read_record(packed)
     # With our own nonce, the record was made by an earlier attempt of this very call.
-    replayed = record.nonce != proposal.nonces[index]
-    if replayed and record.fingerprint != fingerprint(proposal.requests[index]):
-        return id_conflict(id)
-    return recorded(id, period, record, spec, replayed=replayed, released=bool(released))
+    return recorded(
+        proposal.packed.ids[index], period, record, spec, replayed=record.nonce != proposal.nonces[index]
+    )
 
 
-def recorded(
-    id: str, period: int, record: layout.Record, spec: Spec, *, replayed: bool, released: bool
-) -> Decision:
-    blocked_by = tuple(record.names.get(number) or spec.names[number] for number in record.blocked_by)
-    use = named(record.use, record.names, spec)
-    reason = REASONS[record.reason]
+def recorded(id: str, period: int, record: layout.Record, spec: Spec, *, replayed: bool) -> Decision:
+    blocked_by = tuple([each if isinstance(each, str) else spec.names[each] for each in record.blocked_by])
+    use, reason = named(record.use, spec), REASONS[record.reason]
     made = Decision(id, record.option, reason, record.value, use, blocked_by, period, record.policy, replayed)
-    made.released = released or UNSET
+    if record.release_nonce is not None:
+        made.released = True
     if record.expires_at:
         made.expires_at = calendar.as_datetime(record.expires_at, spec.timezone)
     if record.overage is not None:
-        made.overage = named(record.overage, record.names, spec)
+        made.overage = named(record.overage, spec)
     return made
 
 
-def named(uses: layout.Uses, names: layout.Names, spec: Spec) -> dict[str, Amount]:
-    return {names.get(number) or spec.names[number]: to_show(amount) for number, amount in uses.items()}
+def named(charge: layout.Charge, spec: Spec) -> dict[str, Amount]:
+    names = spec.names
+    return {
+        each if isinstance(each, str) else names[each]: to_show(amount) for each, amount in charge.items()
+    }
 
 
 def id_conflict(id: str) -> Conflict:
@@ -126,21 +119,21 @@ def id_conflict(id: str) -> Conflict:
 
 def _error(code: int, request: Request, committed: Committed, spec: Spec) -> AllotmentError:
     current, earlier = f"the current one is {committed.period}", quoted(request.replaces or "")
-    if code == layout.PERIOD_NOT_STARTED:
+    if code == Failure.PERIOD_NOT_STARTED:
         return Conflict(f"period: {request.period} has not started; {current}", "period_not_started")
-    if code == layout.PERIOD_CLOSED:
+    if code == Failure.PERIOD_CLOSED:
         return Conflict(f"period: {request.period} has ended; {current}", "period_closed")
-    if code == layout.REPLACES_UNKNOWN:
+    if code == Failure.REPLACES_UNKNOWN:
         detail = f"no decision has the id {earlier}; it was never made, or its period or retention has ended"
         return Invalid(f"replaces: {detail}", "unknown_decision")
-    if code == layout.REPLACES_RELEASED:
+    if code == Failure.REPLACES_RELEASED:
         return Invalid(
             f"replaces: {earlier} was released or replaced already, or has expired", "already_released"
         )
-    if code == layout.TOO_FAR_AHEAD:
+    if code == Failure.TOO_FAR_AHEAD:
         now = calendar.as_datetime(committed.now, spec.timezone).isoformat(timespec="seconds")
         detail = f"is over three years past the allocator's clock, {now}; if that is meant, PATCH `now` first"
         return Invalid(f"time: {detail}", "absurd_time")
-    return TooLarge(
-        "use: a new member would take its family past the limit of members in use", "too_many_members"
+    return (
+        id_conflict(request.id or "") if code == Failure.ID_CONFLICT else public(Refused("too_many_members"))
     )

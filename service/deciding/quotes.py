@@ -20,7 +20,7 @@ from service.deciding.decide import commit
 from service.deciding.decisions import id_conflict
 from service.deciding.explanations import finite
 from service.deciding.proposals import propose_one
-from service.deciding.views import all_of, read_balances, view_of
+from service.deciding.views import all_of, counting_for, read_balances, view_of
 from service.pacing import progress_of
 from storage import ledger, quotes
 from storage.balances import Balances
@@ -46,7 +46,9 @@ async def quote(
                 "no_posted_prices",
             )
         posted = quotes.Quote(stated_t, *_on_sale(prices, spec, policy.max_use, balances))
-        period, standing = await quotes.put(catalogue.redis, allocator.revision, id, posted)
+        period, standing = await quotes.put(
+            catalogue.redis, allocator.revision, id, posted, counting_for(spec)
+        )
         if standing.t != stated_t:
             raise id_conflict(id)
         return {
@@ -104,7 +106,9 @@ async def purchase(
         request = Request([Option(PURCHASE, payment if buys else 0.0, dict(use))], id, period=period)
         proposal = propose_one(request, nonce, request.options if buys else [], spec)
         rule: ledger.Rule = "closed" if posted.closed else spec.on_exhaustion
-        terms = ledger.Terms(rule, period, False, spec.retention_seconds, most_members, is_purchase=True)
+        terms = ledger.Terms(
+            rule, period, counting_for(spec), False, spec.retention_seconds, most_members, is_purchase=True
+        )
         (decision,) = await commit(catalogue.redis, allocator, proposal, terms)
         if isinstance(decision, AllotmentError):
             raise decision

@@ -12,7 +12,8 @@ from service.allocators.refusals import public
 from service.core.accounts import Accounts
 from service.core.amounts import BILLION, Amount, rounded, to_billionths, to_show
 from service.core.errors import AllotmentError, Conflict
-from service.core.request import Outcome, Release, Settlement, unknown_resource
+from service.core.limits import MOST_NAMED_USES
+from service.core.request import Outcome, Release, Settlement, check_use, unknown_resource
 from service.core.spec import Spec
 from service.deciding.calls import Call, gathered, hand_out, scripts
 from service.deciding.decide import Unsuited
@@ -44,9 +45,10 @@ Calls = list[Call[Release, Slot]]
 
 
 class Settler(Queues[Release, Slot]):
-    def __init__(self, catalogue: Catalogue, most_queued: int, keeping: Keeping) -> None:
+    def __init__(self, catalogue: Catalogue, most_queued: int, keeping: Keeping, most_members: int) -> None:
         super().__init__(catalogue, most_queued)
         self._keeping = keeping
+        self._most_members = most_members
 
     async def end(self, name: str, asked: list[Release], size_bytes: int) -> list[Slot]:
         """Settles or releases in order. Each fails or succeeds by itself."""
@@ -73,12 +75,17 @@ class Settler(Queues[Release, Slot]):
             if len(rows) < len(packed) and not is_fresh:
                 raise Unsuited
             ids = [each.id for each, row in zip(asked, packed, strict=True) if type(row) is bytes]
-            replies, pulse = await ledger.end(self._catalogue.redis, allocator.revision, ids, rows)
-            found = iter(replies)
-            slots = [
-                _slot(each, nonce, next(found), spec) if isinstance(row, bytes) else row
-                for each, nonce, row in zip(asked, nonces, packed, strict=True)
-            ]
+            replies, pulse = await ledger.end(
+                self._catalogue.redis, allocator.revision, ids, rows, self._most_members
+            )
+            found, slots = iter(replies), list[Slot]()
+            for each, nonce, row in zip(asked, nonces, packed, strict=True):
+                if not isinstance(row, bytes):
+                    slots.append(row)
+                elif (reply := next(found, None)) is None:
+                    break  # the next script takes the rest
+                else:
+                    slots.append(_slot(each, nonce, reply, spec))
             hand_out(shares, slots)
             if pulse:
                 allocator.pulse = Pulse.unpack(pulse)
@@ -95,14 +102,19 @@ def _packed(asked: Release, nonce: int, spec: Spec) -> bytes | AllotmentError:
         return ledger.pack_release(nonce, asked.period)
     use, accounts = None, Accounts(spec) if spec.named else None
     if asked.use is not None:
-        use, numbers = b"", spec.index if accounts is None else accounts
+        rows, numbers = [], spec.index if accounts is None else accounts
         try:
+            if len(asked.use) > MOST_NAMED_USES:
+                check_use(asked.use, spec, "use")
             for name, amount in asked.use.items():
                 billionths = to_billionths(amount)
-                use += layout.USE.pack(numbers[name], billionths % BILLION, billionths // BILLION)
+                rows.append(layout.USE.pack(numbers[name], billionths % BILLION, billionths // BILLION))
                 asked.use[name] = to_show(billionths)
         except KeyError:
             return unknown_resource(name, spec).at("use")
+        except AllotmentError as error:
+            return error
+        use = b"".join(rows)
     outcome = pack_outcome(Outcome(asked.value, asked.use)) if spec.learn else b""
     references = references_of(accounts) if accounts else b""
     return ledger.pack_settlement(nonce, asked.period, asked.value, use, references, outcome)
@@ -111,10 +123,7 @@ def _packed(asked: Release, nonce: int, spec: Spec) -> bytes | AllotmentError:
 def _slot(asked: Release, nonce: int, found: Ended | Found | Refused, spec: Spec) -> Slot:
     if not isinstance(found, Ended):
         return public(found) if isinstance(found, Refused) else _from_records(asked, nonce, found, spec)
-    # As `named(read_uses(...))`, less the dict between them, which a batch would make for each settlement.
-    before: dict[str, Amount] = {}
-    for number, part, units in layout.USE.iter_unpack(found.use):
-        before[found.names.get(number) or spec.names[number]] = to_show(int(units) * BILLION + part)
+    before = named(found.use, spec)
     if not isinstance(asked, Settlement):
         return Released(asked.id, found.period, before, False)
     use = before if asked.use is None else asked.use
@@ -123,31 +132,22 @@ def _slot(asked: Release, nonce: int, found: Ended | Found | Refused, spec: Spec
 
 
 def _from_records(asked: Release, nonce: int, found: Found, spec: Spec) -> Slot:
-    record, settlement = found.record, found.settlement
+    record, settlement = found.record, found.record.settlement
     if not isinstance(asked, Settlement):
-        charged = settlement or record
         return Released(
-            asked.id, found.period, named(charged.use, charged.names, spec), found.release_nonce != nonce
+            asked.id, found.period, named((settlement or record).use, spec), record.release_nonce != nonce
         )
 
     assert settlement is not None
-    estimate = named(record.use, record.names, spec)
-    use = named(settlement.use, settlement.names, spec)
-    value = record.value if settlement.value is None else settlement.value
+    estimate = named(record.use, spec)
+    use = named(settlement.use, spec)
+    value = settlement.value
     if replayed := settlement.nonce != nonce:
         if _positive(use) != _positive(estimate if asked.use is None else asked.use):
             return Conflict("use: the decision was settled already, with another use", "already_settled")
         if value != (record.value if asked.value is None else asked.value):
             return Conflict("value: the decision was settled already, with another value", "already_settled")
-    return Settled(
-        asked.id,
-        found.period,
-        use,
-        replayed,
-        value,
-        estimate,
-        named(settlement.overage, settlement.names, spec),
-    )
+    return Settled(asked.id, found.period, use, replayed, value, estimate, named(settlement.overage, spec))
 
 
 def _positive(use: Mapping[str, Amount]) -> dict[str, Decimal]:

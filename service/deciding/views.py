@@ -1,15 +1,26 @@
 """The ledger as the method sees it."""
 
+import math
+import struct
+
 from service.allocators.catalogue import Allocator
 from service.allocators.references import every_reference
 from service.core.accounts import Accounts
 from service.core.calendar import DAY_SECONDS
 from service.core.placing import clock_progress
 from service.core.spec import Spec
-from service.core.view import LedgerView
+from service.core.view import FIRST_TIMES, RECENT_SECONDS, LedgerView
 from storage import balances
 from storage.balances import Balances, Wanted
 from storage.connection import Connection
+from storage.ledger import Counting
+
+_PACED = Counting(FIRST_TIMES, struct.pack(f"<{len(RECENT_SECONDS)}d", *RECENT_SECONDS))
+_UNPACED = Counting(FIRST_TIMES, b"")
+
+
+def counting_for(spec: Spec) -> Counting:
+    return _PACED if spec.mode == "paced" else _UNPACED
 
 
 async def read_balances(redis: Connection, allocator: Allocator, wanted: Wanted | None = None) -> Balances:
@@ -25,13 +36,25 @@ async def read_balances(redis: Connection, allocator: Allocator, wanted: Wanted 
 def all_of(accounts: Accounts) -> Wanted:
     """Every declared resource, and the members that have been looked up."""
     references = every_reference(accounts)
-    return Wanted(accounts.count, references)
+    return Wanted(accounts.count, references, FIRST_TIMES)
 
 
 def view_of(found: Balances, spec: Spec) -> LedgerView:
     clock = clock_progress(spec, found.window, found.now)
+    counted_from, counted_at, *counts = found.recent or (found.now, found.now, *[0.0] * len(RECENT_SECONDS))
+    age = max(found.now - counted_at, 0)
+    recent = [count * math.exp(-age / seconds) for count, seconds in zip(counts, RECENT_SECONDS, strict=True)]
     return LedgerView(
-        found.net_of_extras(), found.traffic, clock, found.period, found.window, found.now, found.began
+        found.net_of_extras(),
+        found.traffic,
+        clock,
+        found.period,
+        found.window,
+        found.now,
+        found.began,
+        found.first_times,
+        tuple(recent),
+        max(found.now - counted_from, 0),
     )
 
 

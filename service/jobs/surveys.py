@@ -74,7 +74,7 @@ async def answer(catalogue: Catalogue, name: str, id: str, step: int, use: Mappi
     return await _next_query(survey, allocator)
 
 
-def _tally_after(bought: layout.Uses, spec: Spec, state: State) -> Tally:
+def _tally_after(bought: dict[int, int], spec: Spec, state: State) -> Tally:
     prices, closed = _prices(state)
     used = state.tally.used.copy()
     for resource, amount in bought.items():

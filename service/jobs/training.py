@@ -163,7 +163,7 @@ def _read_and_train(
         trained = train_on(problem, lambda share: progress(_READING_SHARE + _SIMULATING_SHARE * share))
         manifest = write_policy(trained, problem, into.file, stated)
     report = trained.report | {"warnings": warnings + trained.report["warnings"]}
-    return Publication(manifest, problem.translation is not None, now), report
+    return Publication(manifest, now), report
 
 
 def _interrupted() -> Unavailable:

@@ -286,7 +286,7 @@ class Ledger:
     def _limit(self, name: str) -> _Limit:
         if (limit := self._limits.get(name)) is None:
             spec = self.spec
-            family = spec.family_of(name) if name not in spec.index or name in spec.kin else None
+            family = spec.family_of(name) if name not in spec.index or spec.is_kin(name) else None
             own = spec.resources[name if name in spec.index or family is None else spec.names[family]]
             most = math.inf if own.max is None else to_billionths(own.max)
             of_family = None if family is None else spec.names[family]

@@ -27,10 +27,10 @@ async def open_holds(catalogue: Catalogue, name: str, after: str, limit: int) ->
     place = _place(after)
 
     async def read(allocator: Allocator) -> dict[str, Any]:
-        page = await ledger.open_holds(catalogue.redis, allocator.revision, place, limit + 1)
+        page, has_more = await ledger.open_holds(catalogue.redis, allocator.revision, place, limit)
         return {
-            "decisions": [_described(id, found, allocator.spec) for _, id, found in page[:limit]],
-            "next": urlsafe_b64encode(page[limit - 1][0]).decode().rstrip("=") if len(page) > limit else None,
+            "decisions": [_described(id, found, allocator.spec) for _, id, found in page],
+            "next": urlsafe_b64encode(page[-1][0]).decode().rstrip("=") if has_more else None,
         }
 
     return await catalogue.retrying(name, read)
@@ -47,14 +47,12 @@ def _place(after: str) -> bytes:
 
 
 def _described(id: str, found: Found, spec: Spec) -> dict[str, Any]:
-    record, settlement = found.record, found.settlement
-    reply = recorded(
-        id, found.period, record, spec, replayed=False, released=found.release_nonce is not None
-    ).fields()
+    record, settlement = found.record, found.record.settlement
+    reply = recorded(id, found.period, record, spec, replayed=False).fields()
     if settlement:
         reply["settlement"] = {
-            "use": named(settlement.use, settlement.names, spec),
-            "overage": named(settlement.overage, settlement.names, spec),
-            **({} if settlement.value in (None, record.value) else {"value": settlement.value}),
+            "use": named(settlement.use, spec),
+            "overage": named(settlement.overage, spec),
+            **({} if settlement.value == record.value else {"value": settlement.value}),
         }
     return reply

@@ -11,19 +11,17 @@ from service.core import calendar
 from service.core.accounts import Accounts
 from service.core.amounts import from_billionths, to_billionths
 from service.core.arrays import padded
-from service.core.errors import Invalid, NotFound, quoted
+from service.core.errors import NotFound
 from service.core.placing import window_start
 from service.core.request import unknown_resource
-from service.core.spec import FAMILY_MARK, Resource, Spec
+from service.core.spec import Resource, Spec
 from service.core.threads import MANY_RESOURCES, in_thread_if
 from service.deciding.explanations import finite
 from service.deciding.views import all_of, present_progress, read_balances, view_of
-from storage import allocators, balances
+from service.reporting.members import page_of, place_of
+from storage import allocators
 from storage.balances import Balance, Balances
 from storage.errors import Refused
-
-# A page gives up looking for more members after this many steps of a scan, each through about 1,000 accounts.
-MOST_SCANS = 200
 
 
 def describe_balances(spec: Spec, found: Balances) -> dict[str, dict[str, Any]]:
@@ -54,40 +52,15 @@ async def one_resource(catalogue: Catalogue, name: str, resource: str) -> dict[s
 
 
 async def members(catalogue: Catalogue, name: str, family: str, after: str, limit: int) -> dict[str, Any]:
-    """Those in use. A page's `next` is the place in a scan, and the last name that its step has given."""
-    step, _, last_name = after.partition(":")
-    if after and not (step.isascii() and step.isdigit() and len(step) < 20):
-        raise Invalid("after: is not the `next` of a page; pass that as it came")
+    """A page of those in use."""
+    place = place_of(after)
 
     async def read(allocator: Allocator) -> dict[str, Any]:
-        spec = allocator.spec
-        prefix = family.removesuffix(FAMILY_MARK).removesuffix(":") + ":"
-        if (index := spec.families.get(prefix)) is None:
-            known = ", ".join(quoted(each[:-1]) for each in list(spec.families)[:10]) or "none"
-            raise NotFound(
-                f"family: there is no {quoted(family)}; this allocator has {known}", "unknown_resource"
-            )
-        names: list[str] = []
-        cursor, given = int(step or 0), last_name
-        following: str | None = None
-        for _ in range(MOST_SCANS):
-            scanned = await balances.scan_names(
-                catalogue.redis, name, spec.resets[index], allocator.period, prefix, cursor
-            )
-            found = sorted(each for each in set(scanned[1]) if each > given and spec.family_of(each) == index)
-            names += found
-            if len(names) > limit:
-                del names[limit:]
-                following = f"{cursor}:{names[-1] if names[-1] in found else given}"
-                break
-            cursor, given = scanned[0], ""
-            following = f"{cursor}:" if cursor else None
-            if not cursor:
-                break
+        names, following = await page_of(catalogue.redis, allocator, family, place, limit)
         page = await _page(catalogue, allocator, names, None)
         return page | {
             "resources": [row for row in page["resources"] if row["used"] or "extra" in row],
-            "next": following,
+            "next": following and str(following),
         }
 
     return await catalogue.retrying(name, read)

@@ -15,7 +15,7 @@ from service.core.spec import Mode, Problem, Spec, Window
 from service.core.threads import MANY_RESOURCES, in_thread_if
 from service.deciding.decisions import REASONS
 from service.deciding.views import read_balances
-from service.reporting import symptoms
+from service.reporting import cautions, symptoms
 from service.reporting.resources import describe_balances
 from storage import allocators
 from storage.balances import Balances
@@ -61,7 +61,7 @@ async def describe(catalogue: Catalogue, name: str) -> dict[str, Any]:
             "name": name,
             **{field: stated for field, stated in asdict(spec).items() if field != "kin"},
             "window": _window(spec, balances),
-            "now": calendar.as_datetime(balances.now, spec.timezone) if spec.clock == "requests" else None,
+            "now": calendar.as_datetime(balances.clock, spec.timezone) if spec.clock == "requests" else None,
             "horizon": allocator.stated.horizon or spec.horizon,
             "period": balances.period,
             "policy": allocator.report,
@@ -81,7 +81,10 @@ def _window(spec: Spec, balances: Balances) -> Window | None:
 
 
 async def _warnings(catalogue: Catalogue, allocator: Allocator, balances: Balances) -> list[str]:
-    warnings = symptoms.of_spec(allocator.stated)
+    spec = allocator.spec
+    warnings = (
+        symptoms.of_spec(allocator.stated) + cautions.of_members(spec) + cautions.of_clock(spec, balances)
+    )
     if allocator.report and not allocator.spec.learn and symptoms.shows_anything(balances):
         with suppress(Refused):  # the ledger is worth showing even if the policy is damaged
             policy = await catalogue.policy(allocator)

@@ -20,23 +20,20 @@ local function is_memory_tight()
   return most > 0 and tonumber(string.match(info, '\nused_memory:(%d+)')) > TIGHT_MEMORY_SHARE * most
 end
 
-local function present_traffic(allocator)
-  return traffic_of(allocator, {decode(COUNTERS, read_counters(allocator, allocator.period))})
-end
+local function present_traffic() return traffic.of({decode(COUNTERS, read_counters(allocator.period))}) end
 
-local function start_learning(allocator)
+local function start_learning()
   local period = digits(allocator.period)
-  take_second_format(allocator)
   redis.call('HSET', META, 'learns', 1, 'opened', period, 'since_period', period,
-    'since_requests', digits(present_traffic(allocator)))
+    'since_requests', digits(present_traffic()))
 end
 
 -- The user's own training serves again, if there is one.
-local function stop_learning(allocator)
+local function stop_learning()
   redis.call('HDEL', META, 'learns', 'opened', 'since_period', 'since_requests', 'kept_bytes', 'cutoff',
     'cutoff_era', 'due', 'lease', 'busy_until', 'refits', 'failures', 'findings', 'eras', 'outcomes',
     'room_bytes')
-  redis.call('UNLINK', KEPT, REFIT_STAGING)
+  redis.call('UNLINK', Keys.kept, Keys.refit_staging)
   if allocator.refit_id and redis.call('HEXISTS', META, 'policy_id') == 1 then
     redis.call('HSET', META, 'version', allocator.version + 1, 'trained_version', allocator.version + 1)
     drop_refit()
@@ -44,15 +41,15 @@ local function stop_learning(allocator)
 end
 
 -- After the user has changed something, a refit follows once there is some traffic to judge it by.
-local function refit_soon(allocator)
-  local traffic = present_traffic(allocator)
-  if traffic > 0 then
-    redis.call('HSET', META, 'due', encode(DUE, 0, 0, traffic + REQUESTS_BEFORE_REFIT, 1))
+local function refit_soon()
+  local requests = present_traffic()
+  if requests > 0 then
+    redis.call('HSET', META, 'due', encode(DUE, 0, 0, requests + REQUESTS_BEFORE_REFIT, 1))
   end
 end
 
 -- A request's rank is its draw less its era. Each period is an era, and refits begin more if no period ends.
-local function open_learning(allocator)
+local function open_learning()
   local kept_bytes, cutoff, cutoff_era, opened, busy_until, due, eras, outcomes, room_bytes =
     unpack(redis.call('HMGET', META, 'kept_bytes', 'cutoff', 'cutoff_era', 'opened', 'busy_until', 'due',
       'eras', 'outcomes', 'room_bytes'))
@@ -70,9 +67,9 @@ local function open_learning(allocator)
 end
 
 -- What a worker needs to pick candidates, and to tell whether a refit is due. `storage/learning.py` reads it.
-local function pulse_of(allocator, learning, counters)
-  return encode('<dddddddddd', allocator.period, allocator.period - allocator.shift, allocator.now,
-    traffic_of(allocator, counters), counters[PROGRESS], learning.era, learning.cutoff, learning.opened,
+local function pulse_of(learning, counters)
+  return encode('<dddddddddd', allocator.period, allocator.period - clock.shift, allocator.now,
+    traffic.of(counters), counters[PROGRESS], learning.era, learning.cutoff, learning.opened,
     learning.busy_until - allocator.wall, learning.outcomes) .. learning.due
 end
 
@@ -80,14 +77,14 @@ end
 -- Returns the size of the rest, and the rank of the last one dropped.
 local function drop_highest(size_bytes, room_bytes, most)
   local dropped = 0
-  for _, member in ipairs(redis.call('ZRANGE', KEPT, 0, most - 1, 'REV')) do
+  for _, member in ipairs(redis.call('ZRANGE', Keys.kept, 0, most - 1, 'REV')) do
     size_bytes = size_bytes - #member - KEPT_OVERHEAD_BYTES
     dropped = dropped + 1
     if size_bytes <= room_bytes then break end
   end
   if dropped == 0 then return 0, math.huge end -- the key was lost, and its size with it
-  local _, rank = unpack(redis.call('ZRANGE', KEPT, -dropped, -dropped, 'WITHSCORES'))
-  redis.call('ZREMRANGEBYRANK', KEPT, -dropped, -1)
+  local _, rank = unpack(redis.call('ZRANGE', Keys.kept, -dropped, -dropped, 'WITHSCORES'))
+  redis.call('ZREMRANGEBYRANK', Keys.kept, -dropped, -1)
   return size_bytes, tonumber(rank)
 end
 
@@ -102,7 +99,7 @@ local function keep(learning, ranked, room_bytes)
   local steps_after = math.floor(math.min(size_bytes, room_bytes - 1) / MEMORY_CHECK_BYTES)
   if steps_after > steps_before and is_memory_tight() then room_bytes = learning.kept_bytes end
   will_call('ZRANGE', 'ZREMRANGEBYRANK')
-  redis.call('ZADD', KEPT, unpack(ranked))
+  redis.call('ZADD', Keys.kept, unpack(ranked))
   while size_bytes > room_bytes do
     local lowest_dropped
     size_bytes, lowest_dropped = drop_highest(size_bytes, room_bytes, #ranked / 2)
@@ -125,13 +122,13 @@ local function keepable(learning, candidates)
 end
 
 -- An outcome has its request's rank, so the two are dropped together.
-local function keep_outcomes(allocator, outcomes)
-  local learning, ranked = open_learning(allocator), {}
+local function keep_outcomes(outcomes)
+  local learning, ranked = open_learning(), {}
   if not learning.room_bytes then return end
   for _, outcome in ipairs(outcomes) do
-    local decision, time, body = unpack(outcome)
-    ranked[#ranked + 1] = decision.rank
-    ranked[#ranked + 1] = encode(KEPT_STAMP, decision.period, decision.place, time, OUTCOME_ERA) .. body
+    local rank, period, place, time, body = unpack(outcome)
+    ranked[#ranked + 1] = rank
+    ranked[#ranked + 1] = encode(KEPT_STAMP, period, place, time, OUTCOME_ERA) .. body
   end
   learning.outcomes = learning.outcomes + #outcomes
   keep(learning, ranked, learning.room_bytes)
@@ -139,7 +136,6 @@ end
 
 -- Only the holder of the lease may go on, and only while nothing else has changed the allocator.
 local function open_refit(revision, lease)
-  local allocator = open(revision)
+  open(revision)
   if redis.call('HGET', META, 'lease') ~= lease then refuse('lease_lost') end
-  return allocator
 end

@@ -1,206 +1,182 @@
--- Comes before the scripts that read or change the ledger: balances and records together, brought up to now.
+-- Comes before the scripts that read or change the ledger: how a decision ends, and what falls due by itself.
 -- Nothing is written until `save`. `service/replay/ledger.py` is this file's twin.
 
--- The later of a time, which may be false, and the time until which this much of an account's use counts.
-local function later_count(latest, account, amount)
-  local time = amount > 0 and account.counts_until
-  return time and time > (latest or 0) and time or latest
-end
-
-local function open_ledger(allocator, uses)
-  -- One script expires no more holds than this, so that it never keeps Redis long.
-  local MOST_EXPIRIES = 500
-  local BY_THE_LEDGER = string.rep('\0', NONCE_BYTES)
-  local PAST_ALL = string.rep('\255', 9) -- sorts after every subject of the agenda
-  local books, records = open_books(allocator, uses), open_records(allocator)
-  local ledger = {books = books, records = records}
-  local add = books.add
+local ledger = {}
+do
+  -- These bound one script's work, so that it never keeps Redis long. What is left takes another script.
+  local MOST_EXPIRIES, MOST_RECORD_BYTES = 1000, 1024 * 1024
+  local BY_THE_LEDGER = string.rep('\0', 8) -- in place of a call's nonce
   local outcomes = {} -- of kept requests
   local returned = 0 -- how many decisions' worth of this period's use has come back
+  local expired, swept, last_expired = 0, 0, 'H'
 
-  local function accounts_of(decision, references)
-    return books.accounts(decision.period, decision.tick or allocator.tick, references)
-  end
+  function ledger.is_tired() return decisions.bytes_read > MOST_RECORD_BYTES end
 
-  -- Until when some of these uses count, beyond their period. False if none does.
-  local function counted_until(accounts, packed)
-    local latest = false
-    for at = 1, #packed, USE_BYTES do
-      local number, billionths, units = decode(USE, packed, at)
-      latest = later_count(latest, accounts[number], units + billionths)
-    end
-    return latest
-  end
-
-  -- How far each of these uses' accounts is past its limit, as a list of uses.
-  function ledger.excesses(accounts, packed, first, last)
-    local list = ''
-    for at = first, last, USE_BYTES do
-      local number = decode(NUMBER, packed, at)
-      local units, billionths = books.excess(accounts[number], 0, 0)
-      list = list .. (units < 0 and encode(USE, number, 0, 0) or encode(USE, number, billionths, units))
-    end
-    return list
-  end
+  local function up_to(letter, time) return encode('>c1d', letter, time) .. string.rep('\255', 9) end
 
   -- Takes a decision's use off its accounts (sign -1), or puts it back (sign 1).
   function ledger.move(decision, sign)
-    local _, charged, references = charge_of(decision)
-    if charged then
-      add(accounts_of(decision, references), sign, charged, 1, #charged, decision.settlement)
-    end
+    local charge, period = decisions.charge_of(decision)
+    charges.post(charge, period, sign, decision[Part.SETTLEMENT])
   end
 
   local function note_outcome(decision, time, body)
-    if (decision.place or NOT_KEPT) ~= NOT_KEPT then outcomes[#outcomes + 1] = {decision, time, body} end
+    if not decision[Part.KEPT] then return end
+    local rank, place = decode('<dd', decision[Part.KEPT])
+    outcomes[#outcomes + 1] = {rank, decision.period, place, time, body}
   end
 
-  -- The decision's use must have been moved off already.
+  -- The decision's use must have been moved off already. With neither a nonce nor a time, it was replaced.
   function ledger.mark_released(decision, nonce, time)
-    if decision.uses then
-      local counters = books.sheet(decision.period).counters
+    if decision[Part.CHOICE] then
+      local counters = accounts.period(decision.period).counters
       counters[RELEASED] = counters[RELEASED] + 1
-      counters[RELEASED_VALUE] = counters[RELEASED_VALUE] + charge_of(decision)
-      local is_replaced = not (nonce or time)
-      if decision.period == allocator.period and not is_replaced then returned = returned + 1 end
+      counters[RELEASED_VALUE] = counters[RELEASED_VALUE] + decisions.value_of(decision)
+      if decision.period == allocator.period and (nonce or time) then returned = returned + 1 end
       note_outcome(decision, time or allocator.now, '')
     end
-    decision.release = nonce or BY_THE_LEDGER
-    records.amend(decision, RELEASE)
+    decisions.append(decision, Part.RELEASE, nonce or BY_THE_LEDGER)
+    decisions.file(decision, true, false)
   end
 
-  -- Replaces a decision's estimate. Without `actual` its use stays, and without `value` its value.
-  -- Gives whether any of its accounts is then past its limit.
-  function ledger.settle(decision, nonce, value, actual, references, outcome)
-    local estimate, estimate_references = decision.uses, decision.references or ''
-    if not actual then actual, references = estimate, estimate_references end
-    local sheet = books.sheet(decision.period)
-    local estimated = estimate_references == '' and sheet.accounts
-      or accounts_of(decision, estimate_references)
-    local accounts = references == estimate_references and estimated or accounts_of(decision, references)
+  function ledger.expire_if_due(decision)
+    local expired_at = decisions.overdue(decision)
+    if not expired_at then return end
+    ledger.move(decision, -1)
+    ledger.mark_released(decision, nil, expired_at)
+    expired = expired + 1
+  end
+
+  -- The record as it stands now, even if the ledger has yet to release it.
+  function ledger.record_of(decision)
+    return decisions.overdue(decision) and decision.record .. part(Part.RELEASE, BY_THE_LEDGER) or decision.record
+  end
+
+  -- Gives a decision its final value and use; each stays if it is absent. Gives the overage, or a failure.
+  function ledger.settle(decision, nonce, value, uses, references, outcome)
+    local estimate, period = decisions.charge_of(decision)
+    local first, used_before, reserved
+    if estimate ~= '' then first, used_before, reserved = charges.first_of(estimate, period) end
+    accounts.has_too_many_members = false
+    local has_tags, final, growth = charges.post(estimate, period, -1), uses or estimate, nil
+    local by_number = accounts.by_number(references, period, references ~= '' and time_of(decision.record))
+    if uses and (has_tags or references ~= '') then
+      final, growth = charges.correct(estimate, uses, by_number, period)
+      final = final .. growth
+    end
+    local _, may_be_over = charges.post(final, period, 1, true)
+    local overage = uses and may_be_over
+      and charges.overage(growth or (select(2, charges.correct(estimate, uses, by_number, period))), period) or ''
+    if accounts.has_too_many_members or overage ~= '' and ledger.is_behind then
+      charges.post(final, period, -1, true)
+      charges.post(estimate, period, 1)
+      return nil, ledger.is_behind and Failure.BEHIND or Failure.FAMILY_FULL
+    end
     -- A decision's first account stands for all of them in telling how much of it came back.
-    local first, reserved, used_before
-    if estimate ~= '' and decision.period == allocator.period then
-      local number, billionths, units = decode(USE, estimate)
-      first, reserved = estimated[number], units + billionths / 1e9
-      used_before = first.units + first.billionths / 1e9
-    end
-    add(estimated, -1, estimate, 1, #estimate)
-    local is_over = add(accounts, 1, actual, 1, #actual, true)
-    if first and reserved > 0 then
-      local freed = used_before - first.units - first.billionths / 1e9
-      if freed > 0 then returned = returned + freed / reserved end
+    if first and reserved > 0 and period.id == allocator.period then
+      returned = returned + math.max(used_before - first.units - first.billionths / BILLION, 0) / reserved
     end
 
-    -- The worker reports the overage as the excess after, less the excess before. Any equal lists give none.
-    local before, after = actual, actual
-    if is_over then
-      after = ledger.excesses(accounts, actual, 1, #actual)
-      add(accounts, -1, actual, 1, #actual)
-      add(estimated, 1, estimate, 1, #estimate)
-      before = ledger.excesses(accounts, actual, 1, #actual)
-      add(estimated, -1, estimate, 1, #estimate)
-      add(accounts, 1, actual, 1, #actual)
-    end
-
-    local annex = ''
-    value = value or decision.value
-    if value ~= decision.value or references ~= '' then
-      sheet.counters[VALUE] = sheet.counters[VALUE] + (value - decision.value)
-      annex = encode(SETTLEMENT_ANNEX, SETTLEMENT_HAS_ANNEX, value, #references, references)
-      ledger.needs_second_format = true
-    end
-    decision.settlement = nonce .. annex .. actual .. before .. after
-    local counts_until = references ~= '' and counted_until(accounts, actual)
-    records.amend(decision, SETTLEMENT, counts_until)
-    if decision.place then note_outcome(decision, allocator.now, outcome) end
-    return is_over
+    local counters, value_before = period.counters, decisions.value_of(decision)
+    value = value or value_before
+    if value ~= value_before then counters[VALUE] = counters[VALUE] + (value - value_before) end
+    decisions.append(decision, Part.SETTLEMENT, encode('<c8d', nonce, value))
+    if final ~= estimate then decisions.append(decision, Part.FINAL_CHARGE, final) end
+    if overage ~= '' then decisions.append(decision, Part.FINAL_OVERAGE, overage) end
+    decisions.file(decision, true, references ~= '')
+    note_outcome(decision, allocator.now, outcome)
+    return overage
   end
-
-  local function due(letter, time, most)
-    local last = agenda_entry(letter, time, PAST_ALL)
-    return redis.call('ZRANGE', AGENDA, '[' .. letter, '(' .. last, 'BYLEX', 'LIMIT', 0, most)
-  end
-
-  local function listed_decision(entry)
-    local period, id_at = decode('<d', entry, 10)
-    return records.on_shelf(sub(entry, id_at), period) or refuse('damaged')
-  end
-  ledger.listed_decision = listed_decision
 
   -- The holds that will expire next, from just after one entry of the agenda or else from now.
   function ledger.next_holds(after, most)
-    if allocator.format ~= SECOND_FORMAT then return {} end
-    local from = agenda_entry('H', allocator.now, PAST_ALL)
-    if after ~= '' and decode('>d', after, 2) > allocator.now then from = after end
-    return redis.call('ZRANGE', AGENDA, '(' .. from, '(I', 'BYLEX', 'LIMIT', 0, most)
+    local is_ahead = after ~= '' and decode('>d', after, 2) > allocator.now
+    return store.entries(is_ahead and after or up_to('H', allocator.now), 'I', most)
   end
 
-  -- Frees up to so many decisions and members that are due to go.
+  -- Releases some of the holds that have expired. `is_behind` then says whether more have. Unless `is_needed`,
+  -- it leaves those that only a clock in doubt has passed.
+  function ledger.expire(is_needed)
+    local entries = store.entries(last_expired, up_to('H', allocator.now), MOST_EXPIRIES + 1)
+    local latest, done = not is_needed and clock.doubted_from or allocator.now, 0
+    decisions.bytes_read = 0
+    while done < math.min(#entries, MOST_EXPIRIES) and not ledger.is_tired() do
+      if decode('>d', entries[done + 1], 2) > latest then break end
+      done, last_expired = done + 1, entries[done + 1]
+      local decision = decisions.listed(last_expired)
+      if decision then ledger.expire_if_due(decision) end
+    end
+    decisions.bytes_read, ledger.is_behind = 0, done < #entries
+    return done
+  end
+
+  -- Frees up to so many decisions and members that are due to go. Gives how many.
   function ledger.sweep(most)
-    if allocator.format ~= SECOND_FORMAT then return end
-    for _, entry in ipairs(due('D', allocator.now, most)) do
-      local decision = listed_decision(entry)
-      if decision.due_at <= allocator.now then records.drop(decision) end
+    if clock.doubted_from and not clock.is_lagging then return 0 end
+    decisions.bytes_read = 0
+    for _, letter in ipairs({'D', 'M'}) do
+      for _, entry in ipairs(store.entries(letter, up_to(letter, allocator.now), most)) do
+        if ledger.is_tired() then break end
+        store.list(entry, false)
+        local decision = letter == 'D' and decisions.listed(entry)
+        if decision then decisions.file(decision) elseif letter == 'M' then accounts.forget(entry) end
+        swept = swept + 1
+      end
     end
-    for _, entry in ipairs(due('M', allocator.now, most)) do
-      books.forget(sub(entry, 10))
-      records.unlist(entry)
-    end
+    return swept
   end
 
-  local function save_returned()
-    local period, earlier = unpack(redis.call('HMGET', META, 'returned_period', 'returned'))
-    earlier = tonumber(period) == allocator.period and tonumber(earlier) or 0
-    redis.call('HSET', META, 'returned_period', digits(allocator.period), 'returned', earlier + returned)
-  end
-
-  -- `new_records` are fields for this period's records, and their contents.
-  function ledger.save(new_records)
-    local is_second = allocator.format == SECOND_FORMAT or ledger.needs_second_format or records.has_lasting
-    if is_second then
-      will_call('SETRANGE', 'HSET', 'HDEL', 'ZADD', 'ZREM')
-    else
-      will_call('SETRANGE', 'HSET')
+  -- `added` counts the records that it makes or enlarges. A full Redis takes a step that frees as many.
+  function ledger.save(added)
+    if accounts.has_named_changes() or store.does_more_than_set then will_call('HDEL', 'ZADD', 'ZREM') end
+    will_call('SETRANGE', 'HSET')
+    if returned > 0 then
+      local earlier = tonumber(store.get(META, 'returned_period')) == allocator.period and store.get(META, 'returned')
+      store.put(META, 'returned_period', digits(allocator.period))
+      store.put(META, 'returned', (earlier or 0) + returned)
     end
-    store_time(allocator)
-    if is_second then take_second_format(allocator) end
-    if new_records then
-      call_in_parts('HSET', records_key(allocator.period, allocator.generation), new_records)
-    end
-    records.save()
-    books.save()
-    if returned > 0 then save_returned() end
+    if (added or 0) <= swept and swept + expired > 0 then write_even_if_full() end
+    spans.save()
+    accounts.save()
+    store.flush()
     -- The ledger stands by now, so nothing that goes wrong with keeping may fail it.
-    if #outcomes > 0 and allocator.learns then pcall(keep_outcomes, allocator, outcomes) end
+    if #outcomes > 0 and allocator.learns then pcall(keep_outcomes, outcomes) end
+    outcomes, returned = {}, 0
   end
 
-  -- Releases the holds that have expired. If more remain than one script may take, this one saves its share
-  -- and is sent again, so that no request is refused for use that is already free.
-  function ledger.expire(may_save)
-    if allocator.format ~= SECOND_FORMAT then return end
-    local entries = due('H', allocator.now, MOST_EXPIRIES + 1)
-    for k = 1, math.min(#entries, MOST_EXPIRIES) do
-      local decision = listed_decision(entries[k])
-      ledger.move(decision, -1)
-      ledger.mark_released(decision, nil, decision.expires_at)
+  -- Does some of what is due, as a script that only reads may. Gives whether it should be sent again.
+  function ledger.tidy(most_swept)
+    local expiries = ledger.expire()
+    local is_done = expiries + ledger.sweep(most_swept) == 0
+    return try_to(is_done and spans.save or ledger.save) and expiries > 0 and ledger.is_behind
+  end
+
+  -- For a script that may not save, and so expires holds in memory alone. If there are too many for one
+  -- script, it gives the `resume` for the next: the last hold, and the balances of its accounts so far.
+  function ledger.expire_in_memory(by_number, named, resume)
+    if resume ~= '' then
+      local first
+      last_expired, first = decode('<I4c0', resume)
+      for at = first, #resume, USE_BYTES do
+        local number, billionths, units = decode(USE, resume, at)
+        by_number[number].units, by_number[number].billionths = units, billionths
+      end
     end
-    ledger.has_expired = #entries > 0
-    if #entries > MOST_EXPIRIES and may_save and catch_up(ledger.save) then refuse('behind') end
+    ledger.expire(true)
+    if not ledger.is_behind then return end
+    local rows = {encode('<I4c0', #last_expired, last_expired)}
+    for _, numbers in ipairs({accounts.period(allocator.period).numbered, named or {}}) do
+      for number in pairs(numbers) do
+        rows[#rows + 1] = encode(USE, number, by_number[number].billionths, by_number[number].units)
+      end
+    end
+    return table.concat(rows)
   end
-
-  return ledger
 end
 
--- The ledger as it stands now, for a script that only reads it.
-local function read_ledger(revision, uses)
-  local allocator = look_at_revision(revision)
-  local ledger = open_ledger(allocator, uses)
-  ledger.expire(true)
-  catch_up(ledger.has_expired and ledger.save or function() store_time(allocator) end)
-  return allocator, ledger
-end
-
-local function as_reply(decision)
-  return {decision.period, decision.record, decision.settlement or false, decision.release or false}
+-- Period 0 means the latest that has this id. Gives the reason too, if there is no such decision.
+local function find_decision(id, period)
+  if period == 0 then return decisions.latest(id), 'unknown_decision' end
+  return period <= allocator.period and decisions.find(id, period),
+    period < allocator.period - 1 and 'period_closed' or 'unknown_decision'
 end

@@ -1,46 +1,41 @@
 -- Replaces the spec and the current period's limits, tops up accounts, and may set the clock.
 -- Resources may have been appended; spend is kept.
 
-local revision, new_revision, spec, limits = ARGV[1], ARGV[2], ARGV[3], ARGV[4]
-local learns, sets_horizon, is_second_format = ARGV[5] == '1', ARGV[6] == '1', ARGV[7] == '1'
-local calendars, extras, references, now = ARGV[8], ARGV[9], ARGV[10], tonumber(ARGV[11])
-local allocator = open(revision)
-local resources = #limits / AMOUNT_BYTES
+look(args.revision)
+local added_limits = sub(args.limits, allocator.resources * AMOUNT_BYTES + 1)
+allocator.resources, allocator.limits, accounts.expected_uses = #args.limits / AMOUNT_BYTES, args.limits, math.huge
 
-will_call('SET', 'APPEND', 'GET', 'GETRANGE', 'HGET', 'HDEL', 'HEXISTS', 'UNLINK')
-if is_second_format or extras ~= '' then
-  will_call('SETRANGE', 'ZADD', 'ZREM')
-  take_second_format(allocator)
-end
-redis.call('HSET', META, 'revision', new_revision, 'spec', spec, 'resources', resources)
-redis.call('SET', limits_key(allocator.period), limits)
-redis.call('APPEND', limits_key(allocator.period - 1),
-  string.sub(limits, allocator.resources * AMOUNT_BYTES + 1))
-grow_used(0, resources)
-grow_used(1, resources)
-allocator.resources = resources
-
-for at = 1, #calendars do follow_calendar(allocator, calendars:byte(at)) end
-if now and now < allocator.now then
-  set_clock(allocator, now)
-  redis.call('HDEL', META, 'began_period')
-elseif now then
-  hear_time(allocator, now)
-end
-store_time(allocator)
-
-if extras ~= '' then
-  local ledger = open_ledger(allocator, #extras / USE_BYTES)
-  local accounts = ledger.books.accounts(allocator.period, allocator.tick, references)
-  for at = 1, #extras, USE_BYTES do
-    local number, billionths, units = decode(USE, extras, at)
-    ledger.books.top_up(accounts[number], units, billionths)
-    if accounts[number].sheet then redis.call('HSET', META, 'extra_period', digits(allocator.period)) end
-  end
-  ledger.save()
+for at = 1, #args.calendars do spans.follow(args.calendars:byte(at)) end
+local is_set_back = args.now and (not clock.by_requests or clock.is_set and args.now < clock.now)
+if is_set_back then
+  -- Redis's clock cannot be set. Spans that it ran ahead to can take the dates of the present.
+  if not (clock.by_requests or spans.are_ahead()) then refuse('clock_is_right') end
+  spans.set_clock(clock.by_requests and args.now or allocator.now)
+  for _, field in ipairs({'began_period', 'first_times', 'recent'}) do store.put(META, field, false) end
+elseif args.now then
+  spans.hear(args.now)
+  clock.stated = nil
 end
 
-if sets_horizon then redis.call('HDEL', META, 'learned_horizon') end
-if learns and not allocator.learns then start_learning(allocator) end
-if learns and new_revision ~= revision then refit_soon(allocator) end
-if allocator.learns and not learns then stop_learning(allocator) end
+local by_number = accounts.by_number(args.references, accounts.period(allocator.period))
+for at = 1, #args.extras, USE_BYTES do
+  local number, billionths, units = decode(USE, args.extras, at)
+  accounts.top_up(by_number[number], units, billionths)
+end
+if accounts.has_too_many_members then refuse('too_many_members') end
+
+will_call('SET', 'APPEND', 'GET', 'GETRANGE', 'HGET', 'HDEL', 'HEXISTS', 'UNLINK', 'SETRANGE', 'ZADD', 'ZREM')
+-- Time may be all that can free a full Redis.
+if args.now and args.new_revision == args.revision and args.extras == '' then write_even_if_full() end
+redis.call('HSET', META, 'revision', args.new_revision, 'spec', args.spec, 'resources', allocator.resources)
+for side = 0, 1 do
+  redis.call('APPEND', limits_key(side), added_limits)
+  redis.call('APPEND', used_key(side), string.rep('\0', #added_limits))
+end
+ledger.save()
+redis.call('SET', limits_key(spans.records_side(allocator.period)), args.limits)
+
+if args.sets_horizon then redis.call('HDEL', META, 'learned_horizon') end
+if args.learns and not allocator.learns then start_learning() end
+if args.learns and args.new_revision ~= args.revision then refit_soon() end
+if allocator.learns and not args.learns then stop_learning() end

@@ -1,8 +1,8 @@
--- Opens a survey in place of any earlier one. Its fields and their values follow its id.
+-- Opens a survey in place of any earlier one.
 
-open_incarnation(ARGV[1])
+open_incarnation(args.uid)
 write_nothing_new()
-if redis.call('HGET', SURVEY, 'id') == ARGV[2] then return end
-redis.call('UNLINK', SURVEY)
-redis.call('HSET', SURVEY, 'id', ARGV[2], 'step', 0)
-for i = 3, #ARGV, 2 do redis.call('HSET', SURVEY, ARGV[i], ARGV[i + 1]) end
+if redis.call('HGET', Keys.survey, 'id') == args.id then return end
+redis.call('UNLINK', Keys.survey)
+redis.call('HSET', Keys.survey, 'id', args.id, 'step', 0)
+for i = 1, #args.fields, 2 do redis.call('HSET', Keys.survey, args.fields[i], args.fields[i + 1]) end

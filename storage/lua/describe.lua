@@ -1,8 +1,8 @@
 -- What a worker caches of an allocator. The spec and report are left out if it has this revision already.
 
-local allocator = open()
+open()
 local present = {allocator.revision, allocator.period, encode('<d', allocator.now)}
-if allocator.revision == ARGV[1] then return present end
-present[4] = redis.call('HMGET', META, 'uid', 'version', 'spec', 'policy_id', 'report',
-  'trained_version', 'trained_period', 'refit_id', 'refit_report', 'learned_horizon', 'zone')
+if allocator.revision == args.known_revision then return present end
+present[4] = redis.call('HMGET', META, 'uid', 'version', 'spec', 'policy_id', 'report', 'trained_version',
+  'trained_period', 'refit_id', 'refit_report', 'learned_horizon', 'zone_version', 'offsets')
 return present

@@ -1,4 +1,4 @@
 -- Removes what a failed training had uploaded.
 
 check_format(redis.call('HGET', META, 'format'))
-if redis.call('HGET', STAGING, 'id') == ARGV[1] then redis.call('UNLINK', STAGING) end
+if redis.call('HGET', Keys.staging, 'id') == args.policy_id then redis.call('UNLINK', Keys.staging) end

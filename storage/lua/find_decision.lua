@@ -1,5 +1,8 @@
 -- A recorded decision, with what has happened to it since.
 
-local _, ledger = read_ledger(ARGV[1], 0)
-local decision, absence = ledger.records.find(tonumber(ARGV[2]), ARGV[3])
-return as_reply(decision or refuse(absence))
+look(args.revision)
+accounts.expected_uses = 0
+ledger.tidy(0)
+local decision, absence = find_decision(args.id, args.period)
+if not decision then refuse(absence) end
+return {decision.period, ledger.record_of(decision)}

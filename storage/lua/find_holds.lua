@@ -1,9 +1,10 @@
--- A page of the open holds, in order of expiry: each one's entry in the agenda, its id and its decision.
+-- Some open holds in order of expiry, each with its entry in the agenda. Then whether more follow.
 
-local _, ledger = read_ledger(ARGV[1], 0)
-local page = {}
-for k, entry in ipairs(ledger.next_holds(ARGV[2], ARGV[3])) do
-  local decision = ledger.listed_decision(entry)
-  page[k] = {entry, decision.id, as_reply(decision)}
+look(args.revision)
+local entries, page = ledger.next_holds(args.after, args.most + 1), {}
+for k = 1, math.min(#entries, args.most) do
+  local decision = decisions.listed(entries[k]) or refuse('damaged')
+  page[k] = {entries[k], decision.id, decision.period, decision.record}
+  if ledger.is_tired() then break end
 end
-return page
+return {page, #page < #entries}

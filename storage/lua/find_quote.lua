@@ -1,8 +1,8 @@
 -- The prices that were posted under an id, in this period or the one before.
 
-local allocator = open(ARGV[1])
+open(args.revision)
 for period = allocator.period, allocator.period - 1, -1 do
-  local quote = find_record(allocator, period, QUOTE .. ARGV[2])
+  local quote = decisions.in_period(period, QUOTE .. args.id)
   if quote then return {period, quote} end
 end
 refuse('unknown_quote')

@@ -1,13 +1,15 @@
 -- Records posted prices under an id, unless this period already has some. Replies with those that stand.
 
-local allocator = open(ARGV[1])
-local field, head, prices = QUOTE .. ARGV[2], ARGV[3], ARGV[4]
-local quote = find_record(allocator, allocator.period, field)
+open(args.revision)
+local quote = decisions.in_period(allocator.period, QUOTE .. args.id)
 if quote then
   write_nothing_new()
 else
-  quote = head .. encode('<d', allocator.now) .. prices
-  redis.call('HSET', records_key(allocator.period, allocator.generation), field, quote)
-  count_open_quotes(allocator, 1)
+  quote = args.head .. encode('<d', allocator.now) .. args.prices
+  store.put(records_key(spans.records_side(allocator.period), clock.generation), QUOTE .. args.id, quote)
+  traffic.count_quotes(1)
+  traffic.count(nil, 1)
+  traffic.save()
+  store.flush()
 end
 return {allocator.period, quote}

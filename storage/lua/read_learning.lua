@@ -1,8 +1,10 @@
 -- An allocator's pulse, and what its refits have found.
 
-local allocator = read_ledger(ARGV[1], 0)
-local learning = open_learning(allocator)
-local pulse = pulse_of(allocator, learning, {decode(COUNTERS, read_counters(allocator, allocator.period))})
+look(args.revision)
+accounts.expected_uses = 0
+if ledger.tidy(0) then return '' end
+local learning = open_learning()
+local pulse = pulse_of(learning, {decode(COUNTERS, read_counters(allocator.period))})
 local rest = redis.call('HMGET', META, 'lease', 'refits', 'failures', 'findings', 'since_period',
   'since_requests')
-return {pulse, redis.call('ZCARD', KEPT), learning.kept_bytes, unpack(rest)}
+return {pulse, redis.call('ZCARD', Keys.kept), learning.kept_bytes, unpack(rest)}

@@ -1,4 +1,4 @@
 -- Orders trainings by when they began, without a write: one that fails leaves nothing behind.
 
-open_incarnation(ARGV[1])
+open_incarnation(args.uid)
 return digits(math.max(now_microseconds(), redis.call('HGET', META, 'ticket') + 1))

@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from allotment import backtest
-from service.core import calendar
+from service.core import calendar, zones
 from storage.keys import keys_of
 from tests.support.allocators import ok, option, refused, request
 from tests.support.times import DAY, ask, balance, on_its_own_clock, seconds, tick
@@ -77,7 +77,7 @@ def test_spans_follow_the_local_calendar(allocator, resets, start, end, hours, a
 def test_redis_and_the_workers_agree_with_zoneinfo_on_where_spans_end(allocator, zone):
     kinds = ("minute", "hour", "day", "week", "month")
     on_its_own_clock(allocator, {each: {"max": 1, "resets": each} for each in kinds}, timezone=zone)
-    draw, changes = random.Random(0), calendar.offsets(zone)[0]
+    draw, changes = random.Random(0), zones.rules_of(zone).offsets.since
     times = {seconds("2011-01-01T00:00:00Z") + draw.uniform(0, 700 * DAY) for _ in range(40)}
     times |= {at + draw.uniform(-DAY, DAY) for at in changes if 1.3e9 < at < 1.35e9 for _ in range(12)}
     local = [calendar.as_datetime(each, zone).astimezone(ZoneInfo(zone)) for each in sorted(times)]
@@ -98,7 +98,7 @@ def test_redis_and_the_workers_agree_with_zoneinfo_on_where_spans_end(allocator,
         assert [bool(each["option"]) for each in decisions[place :: len(kinds)]] == is_new
         for at in times:
             span = calendar.span_at(kind, at, zone)
-            assert calendar.start_of(kind, span, zone) <= at < calendar.start_of(kind, span + 1, zone) + 1800
+            assert calendar.start_of(kind, span, zone) <= at < calendar.start_of(kind, span + 1, zone)
 
 
 def test_a_time_without_an_offset_is_local(allocator):
@@ -201,15 +201,6 @@ def test_a_batch_that_spans_a_periods_end_can_be_sent_again(allocator):
     first = allocator.batch(live)
     assert allocator.batch(live) == [each | {"replayed": True} for each in first]
     assert allocator.used("usd") == 2
-
-
-def test_stored_offsets_follow_the_workers_rules(allocator, replica, redis_server):
-    on_its_own_clock(allocator, DAILY, timezone="Europe/Berlin")
-    meta = keys_of(allocator.name).meta
-    zone = redis_server.client.hget(meta, "zone")
-    redis_server.client.hset(meta, "zone", zone[:12])
-    allocator.through(replica.http).status()
-    assert redis_server.client.hget(meta, "zone") == zone
 
 
 def rush(seed, start):

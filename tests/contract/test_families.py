@@ -124,3 +124,39 @@ def test_the_client_has_every_new_call(service, allocator):
         assert (settled.use["all"], missing.code, missing.ids) == (1, "unknown_decision", ("none",))
         assert client.resource(name, "user:a/b").final == client.members(name, "user").resources[0].used == 2
         assert [each.replayed for each in client.release_batch(name, ["f", {"id": "f"}])] == [False, True]
+
+
+@pytest.mark.parametrize("by_patch", [False, True])
+@pytest.mark.parametrize("spec", [{}, {"season_days": 7}])
+def test_a_member_that_is_declared_beside_its_family_resets_with_it(allocator, by_patch, spec):
+    resources = {"user:*": {"max": 5, "resets": "day"}, "user:vip": 50, "user:own": {"resets": "never"}}
+    allocator.create({} if by_patch else resources, None, **spec)
+    status = allocator.patch(resources=resources if by_patch else {})
+    assert [each["resets"] for each in status["resources"].values()] == ["day", "day", "never"]
+    assert status["warnings"] == []
+
+
+def test_under_a_window_such_a_member_resets_with_the_period_and_is_warned_of(allocator):
+    allocator.create({"user:*": {"max": 5, "resets": "day"}, "user:vip": 50}, window={"every": "month"})
+    (warning,) = allocator.status()["warnings"]
+    assert warning.startswith("'user:vip' resets with the period")
+
+
+def test_a_put_that_an_older_release_stored_can_be_repeated(allocator):
+    resources = {"user:*": {"max": 5, "resets": "day"}, "user:vip": 50}
+    allocator.create(resources | {"user:vip": {"max": 50, "resets": "period"}})
+    ok(allocator.http.put(allocator.path, json={"horizon": 100, "resources": resources}))
+
+
+@pytest.mark.parametrize(("count", "limit"), [(100, 7), (3000, 40), (3000, 1000)])
+def test_members_that_stay_are_listed_while_others_leave(allocator, count, limit):
+    allocator.create({"u:*": 1}).unpriced().batch(
+        [request(option(**{f"u:{k}": 1}), id=k) for k in range(count)]
+    )
+    leaving, listed, after = [k for k in range(count) if k % 5], [], ""
+    while after is not None:
+        page = ok(allocator.get("resources", family="u", limit=limit, after=after))
+        listed += [each["name"] for each in page["resources"]]
+        after, gone, leaving = page["next"], leaving[: count // 6], leaving[count // 6 :]
+        ok(allocator.post("release/batch", {"releases": [{"id": k} for k in gone]}))
+    assert {f"u:{k}" for k in range(0, count, 5)} <= set(listed)

@@ -71,8 +71,8 @@ def test_with_no_samples_paced_improves_within_its_first_period(allocator):
     assert allocator.learning()["live_share"] == 1
 
 
-def test_learning_without_samples_needs_a_horizon_or_a_window(new_allocator):
-    assert "horizon" in refused(new_allocator().create({}, None, learn=True).post("decide", request()), 409)
+def test_learning_without_samples_needs_no_horizon(new_allocator):
+    assert new_allocator().create({"a": 1}, None, learn=True).decide(option(a=1))["option"]
     window = {
         "start": datetime.fromtimestamp(datetime.now(UTC).timestamp() - 1800, UTC).isoformat(),
         "seconds": 3600,

@@ -1,11 +1,10 @@
-"""In any sequence of calls, the service agrees with a plain model of the ledger, and never overspends."""
+"""No sequence of calls overspends or charges twice: after each, the service agrees with a plain model."""
 
-from collections import Counter
-from dataclasses import dataclass, field
+import copy
 from decimal import Decimal
 
 import msgspec
-from hypothesis import settings
+from hypothesis import Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import (
     RuleBasedStateMachine,
@@ -17,47 +16,30 @@ from hypothesis.stateful import (
 )
 
 from tests.support.allocators import Allocator, exact, refused
+from tests.support.ledger_model import Model
+from tests.support.times import DAY, seconds
 
 encode = msgspec.json.Encoder(decimal_format="number").encode
-amounts = st.sampled_from(["0", "0.000000001", "0.1", "0.999999999", "1", "2", "100000000000.000000001"]).map(
-    Decimal
-)
-limits = st.sampled_from(["0", "0.3", "2", "3", "100000000002"]).map(Decimal)
-uses = st.dictionaries(st.sampled_from("ab"), amounts)
+
+RESOURCES = {
+    "each": {"max": 3},
+    "large": {"max": 100_000_000_002},
+    "minute": {"max": 2, "resets": "minute"},
+    "day": {"max": 3, "resets": "day"},
+    "month": {"max": 5, "resets": "month"},
+    "ever": {"max": 6, "resets": "never"},
+    "user:*": {"max": 2, "resets": "day"},
+    "seat:*": {"max": 1},
+}
+MEMBERS = ["user:a", "user:b", "seat:1"]
+ACCOUNTS = [name for name in RESOURCES if "*" not in name] + MEMBERS
+START = seconds("2030-01-30T23:58:00Z")
+
+amounts = st.sampled_from(["1", "2", "1", "0", "0.000000001", "0.999999999", "100000000000.000000001"])
+uses = st.dictionaries(st.sampled_from(ACCOUNTS), amounts.map(Decimal), min_size=1, max_size=3)
+steps = st.sampled_from([0, 0, 0, 1, 61, 200, "to midnight", DAY, 4 * DAY])
 workers = st.integers(0, 1)
-
-
-@dataclass
-class Entry:
-    options: list
-    decision: dict
-    charged: dict
-    settled: bool = False
-    released: bool = False
-
-    def replay(self):
-        return self.decision | {"replayed": True} | ({"released": True} if self.released else {})
-
-
-@dataclass
-class Period:
-    limits: dict
-    used: Counter = field(default_factory=Counter)
-    entries: dict = field(default_factory=dict)
-    stopped: bool = False
-
-    def short(self, use):
-        return [
-            name for name, amount in use.items() if amount and self.used[name] + amount > self.limits[name]
-        ]
-
-    def over(self, name):
-        return max(self.used[name] - self.limits[name], 0)
-
-    def recharge(self, entry, use):
-        self.used.subtract(entry.charged)
-        self.used.update(use)
-        entry.charged = use
+ages = st.sampled_from([0, 0, 0, 1, 1, 2, 3, 5, 8, 13])  # how many decisions ago
 
 
 class Ledger(RuleBasedStateMachine):
@@ -65,110 +47,170 @@ class Ledger(RuleBasedStateMachine):
         super().__init__()
         first = Allocator(clients[0])
         self.workers = [first, first.through(clients[1])]
+        self.count = 0
 
-    @initialize(a=limits, b=limits, on_exhaustion=st.sampled_from(["stop", "skip", "next_best"]))
-    def create(self, a, b, on_exhaustion):
-        self.on_exhaustion, self.periods, self.version = on_exhaustion, [Period({"a": a, "b": b})], 1
-        self.workers[0].create({"a": float(a), "b": float(b)}, on_exhaustion=on_exhaustion).unpriced()
+    @initialize(
+        on_exhaustion=st.sampled_from(["next_best", "skip", "next_best", "stop"]),
+        has_window=st.booleans(),
+        mode=st.sampled_from(["independent", "paced"]),
+    )
+    def create(self, on_exhaustion, has_window, mode):
+        spec = {"on_exhaustion": on_exhaustion, "window": {"every": "day"} if has_window else None}
+        self.workers[0].create(RESOURCES, clock="requests", mode=mode, **spec).unpriced().patch(now=START)
+        self.model = Model(RESOURCES, on_exhaustion, has_window, START)
 
     def post(self, worker, route, **body):
         return self.workers[worker].post(route, content=encode(body))
 
-    def expected(self, period, offered):
-        if period.stopped or not offered:
-            return None, "stopped" if period.stopped else "priced_out"
-        for place, use in enumerate(offered if self.on_exhaustion == "next_best" else offered[:1]):
-            if not period.short(use):
-                return place, "fallback" if place else "chosen"
-        period.stopped = self.on_exhaustion == "stop"
-        return None, "exhausted"
+    def patch(self, worker, **body):
+        allocator = self.workers[worker]
+        allocator.http.patch(allocator.path, content=encode(body)).raise_for_status()
 
-    @rule(worker=workers, id=st.sampled_from("pqrstuvwxyz"), offered=st.lists(uses, max_size=3))
-    def decide(self, worker, id, offered):
+    def time_after(self, step):
+        now = self.model.now
+        return now + (DAY - 2 - now % DAY) % DAY if step == "to midnight" else now + step
+
+    def earlier(self, age):
+        return self.model.decisions[-1 - age % len(self.model.decisions)]
+
+    def ask(self, worker, body, step):
+        """Only a new decision changes anything, the clock included."""
+        time = self.time_after(step)
+        reply = self.post(worker, "decide", **body, time=time)
+        then = copy.deepcopy(self.model)
+        then.move_to(time)
+        first, target = then.first_answer(body), then.latest(body.get("replaces"))
+        if first and first.body == body:
+            since = {"replayed": True} | ({"released": True} if first.is_released else {})
+            assert exact(reply) == first.reply | since
+        elif first:
+            refused(reply, 409, "id_conflict")
+        elif target and not then.must_be_kept(target) and reply.status_code == 422:
+            refused(reply, 422)
+        elif target and target.is_released:
+            refused(reply, 422, "already_released")
+        else:
+            self.model, decision = then, then.decide(body)
+            decision.reply = told = exact(reply)
+            assert (told["option"], told["reason"], told["use"]) == (
+                decision.option,
+                decision.reason,
+                decision.use,
+            )
+            assert (told["period"], told["replayed"]) == (decision.period, False)
+            over = {name: min(amount, -then.left(name)) for name, amount in decision.use.items()}
+            assert told.get("overage", {}) == {name: amount for name, amount in over.items() if amount > 0}
+            assert body.get("force") or all(amount <= 0 for amount in over.values())
+
+    @rule(
+        worker=workers,
+        step=steps,
+        offered=st.lists(uses, min_size=1, max_size=2),
+        kind=st.sampled_from(["plain", "plain", "force", "replace", "reuse"]),
+        hold_seconds=st.sampled_from([None, None, 60, 100_000]),
+        age=ages,
+    )
+    def decide(self, worker, step, offered, kind, hold_seconds, age):
+        self.count += 1
         # Values this far apart leave no doubt about the order of preference.
         options = [
-            {"id": place, "value": 1000 ** (3 - place), "use": use} for place, use in enumerate(offered)
+            {"id": f"o{k}", "value": 1000 ** (2 - k) + self.count, "use": use}
+            for k, use in enumerate(offered)
         ]
-        period, reply = self.periods[-1], self.post(worker, "decide", id=id, options=options)
-        if id in period.entries:
-            if options == period.entries[id].options:
-                assert exact(reply) == period.entries[id].replay()
-            else:
-                refused(reply, 409, "id_conflict")
+        body = {"id": f"r{self.count}", "options": options}
+        body |= {"hold_seconds": hold_seconds} if hold_seconds else {}
+        body |= {"force": True} if kind == "force" else {}
+        if kind in ("replace", "reuse") and self.model.decisions:
+            id = self.earlier(age).body["id"]
+            is_unique = sum(each.body["id"] == id for each in self.model.decisions) == 1
+            is_replaced = any(each.body.get("replaces") == id for each in self.model.decisions)
+            if kind == "replace" and is_unique:
+                body["replaces"] = id
+            elif kind == "reuse" and not is_replaced:
+                body["id"] = id
+        self.ask(worker, body, step)
+
+    @precondition(lambda self: self.model.decisions)
+    @rule(worker=workers, step=steps, age=ages)
+    def retry(self, worker, step, age):
+        self.ask(worker, self.model.latest(self.earlier(age).body["id"]).body, step)
+
+    def end(self, worker, route, decision, **fields):
+        """None if the service has forgotten a decision that it may forget."""
+        which = {"id": decision.body["id"], "period": decision.period}
+        if self.model.latest(which["id"]) is decision and self.model.must_be_kept(decision) and worker:
+            del which["period"]
+        reply = self.post(worker, route, **which, **fields)
+        if reply.json().get("code") != "period_closed":
+            return reply
+        assert not self.model.must_be_kept(decision)
+        return None
+
+    @precondition(lambda self: self.model.decisions)
+    @rule(worker=workers, age=ages, use=uses | st.none() | st.just({}), value=st.sampled_from([None, 0, 7]))
+    def settle(self, worker, age, use, value):
+        decision = self.earlier(age)
+        asked = decision.settlement or {"value": value} | ({} if use is None else {"use": use})
+        if not (reply := self.end(worker, "settle", decision, **asked)):
             return
-        decision, (place, reason) = exact(reply), self.expected(period, offered)
-        use = {} if place is None else offered[place]
-        assert (decision["reason"], decision["use"], decision["replayed"]) == (reason, use, False)
-        assert (decision["period"], decision["policy"]) == (len(self.periods), self.version)
-        assert not period.short(decision["use"])
-        period.entries[id] = Entry(options, decision, use)
-        period.used.update(use)
-
-    def kept(self):
-        numbers = range(max(len(self.periods) - 1, 1), len(self.periods) + 1)
-        return [(number, id) for number in numbers for id in self.periods[number - 1].entries]
-
-    def pick(self, data):
-        number, id = data.draw(st.sampled_from(self.kept()))
-        return self.periods[number - 1], self.periods[number - 1].entries[id], {"id": id, "period": number}
-
-    @precondition(kept)
-    @rule(worker=workers, data=st.data())
-    def retry(self, worker, data):
-        _, entry, which = self.pick(data)
-        assert exact(self.post(worker, "decide", options=entry.options, **which)) == entry.replay()
-
-    @precondition(kept)
-    @rule(worker=workers, data=st.data(), use=uses)
-    def settle(self, worker, data, use):
-        period, entry, which = self.pick(data)
-        reply = self.post(worker, "settle", use=use, **which)
-        if entry.settled:
-            assert reply.status_code == (200 if +Counter(use) == +Counter(entry.settled["use"]) else 409)
-        elif entry.released or entry.decision["option"] is None:
-            refused(reply, 409)
+        if decision.is_settled:
+            assert exact(reply)["replayed"]
+        elif decision.is_released or not decision.option:
+            refused(reply, 409, "already_released" if decision.is_released else "nothing_to_settle")
         else:
-            before = {name: period.over(name) for name in use}
-            period.recharge(entry, use)
-            entry.settled = exact(reply)
-            assert entry.settled["overage"] == +Counter(
-                {name: period.over(name) - before[name] for name in use}
-            )
+            overage, told = self.model.settle(decision, use, value), exact(reply)
+            decision.settlement = asked
+            assert (told["use"], told["value"], told["replayed"]) == (decision.use, decision.value, False)
+            is_last_period = decision.period < self.model.period  # which has limits of its own
+            assert {
+                name: amount
+                for name, amount in told["overage"].items()
+                if not (is_last_period and name in ("each", "large", "seat:1"))
+            } == overage
 
-    @precondition(kept)
-    @rule(worker=workers, data=st.data())
-    def release(self, worker, data):
-        period, entry, which = self.pick(data)
-        assert exact(self.post(worker, "release", **which))["replayed"] == entry.released
-        period.recharge(entry, {})
-        entry.released = True
+    @precondition(lambda self: self.model.decisions)
+    @rule(worker=workers, age=ages)
+    def release(self, worker, age):
+        decision = self.earlier(age)
+        if reply := self.end(worker, "release", decision):
+            assert (exact(reply)["use"], exact(reply)["replayed"]) == (decision.use, decision.is_released)
+            decision.is_released = True
 
-    @rule(worker=workers, name=st.sampled_from("ab"), limit=limits)
-    def change_limit(self, worker, name, limit):
-        self.workers[worker].patch(resources={name: float(limit)})
-        self.periods[-1].limits[name] = limit
+    @rule(worker=workers, step=steps)
+    def let_time_pass(self, worker, step):
+        self.model.move_to(self.time_after(step))
+        self.patch(worker, now=self.model.now)
 
-    @precondition(lambda self: self.version < 3)
-    @rule(worker=workers)
-    def retrain(self, worker):
-        self.version += 1
-        assert exact(self.workers[worker].post("train"))["version"] == self.version
+    @precondition(lambda self: not self.model.has_daily_window)
+    @rule(worker=workers, is_next=st.booleans())
+    def start_period(self, worker, is_next):
+        self.model.period += is_next
+        assert exact(self.post(worker, "periods", period=self.model.period))["period"] == self.model.period
 
-    @rule(worker=workers, step=st.integers(0, 1))
-    def start_period(self, worker, step):
-        assert self.post(worker, "periods", period=len(self.periods) + step).status_code == 200
-        self.periods += [Period(dict(self.periods[-1].limits))] * step
+    @rule(worker=workers, name=st.sampled_from([*ACCOUNTS, "user:*"]), most=st.sampled_from([0, 1, 3, 8]))
+    def change_a_limit(self, worker, name, most):
+        """For a member, this declares it."""
+        self.patch(worker, resources={name: most})
+        self.model.resources[name] = self.model.resource(name) | {"max": most}
+
+    @rule(worker=workers, name=st.sampled_from([*ACCOUNTS, "user:*"]), extra=st.sampled_from([0, 1, 3]))
+    def top_up(self, worker, name, extra):
+        self.patch(worker, resources={name: {"extra": extra}})
+        self.model.extras[name, self.model.span(name)] = extra
 
     @invariant()
-    def status_agrees(self):
-        period, ledger = self.periods[-1], exact(self.workers[0].http.get(self.workers[0].path))["ledger"]
-        assert (ledger["requests"], ledger["stopped"]) == (len(period.entries), period.stopped)
-        for name, limit in period.limits.items():
-            balance = ledger["resources"][name]
-            assert (balance["used"], balance["remaining"]) == (
-                period.used[name],
-                max(limit - period.used[name], 0),
-            )
+    def balances_agree(self):
+        allocator, model = self.workers[0], self.model
+        status = exact(allocator.http.get(allocator.path))
+        assert (seconds(status["now"]), status["period"]) == (model.now, model.period)
+        ledger, decided = status["ledger"], [each for each in model.decisions if each.period == model.period]
+        assert (ledger["requests"], ledger["value"]) == (len(decided), sum(each.value for each in decided))
+        balances = ledger["resources"] | {name: exact(allocator.get(f"resources/{name}")) for name in MEMBERS}
+        assert all(balance["used"] >= 0 for balance in balances.values())
+        for name in ACCOUNTS:
+            told = balances[name]["used"], balances[name]["remaining"]
+            assert (name, *told) == (name, model.used(name), max(model.left(name), 0))
+        assert balances["user:*"]["used"] == model.used("user:a") + model.used("user:b")
 
     def teardown(self):
         self.workers[0].http.delete(self.workers[0].path)
@@ -177,5 +219,5 @@ class Ledger(RuleBasedStateMachine):
 def test_the_service_agrees_with_the_model(service, replica):
     run_state_machine_as_test(
         lambda: Ledger([service.http, replica.http]),
-        settings=settings(max_examples=20, stateful_step_count=50),
+        settings=settings(max_examples=20, stateful_step_count=80, phases=[Phase.generate]),
     )

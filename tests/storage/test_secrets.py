@@ -5,7 +5,7 @@ import psutil
 import pytest
 import trustme
 
-from storage import allocators, durability
+from storage import allocators, durability, layout
 from storage.clients import RedisAddress
 from storage.connection import Connection
 from storage.errors import StorageError
@@ -48,8 +48,10 @@ def use(url):
     async def steps():
         redis, sockets = Connection(url, timeout_seconds=30), open_sockets()
         try:
-            clock = allocators.Clock(None, None, None, b"", b"")
-            await allocators.create(redis, "made", b"{}", [1], clock, learns=False, needs_second_format=False)
+            times = allocators.Times(layout.pack_clock(False, None, False, 0, b""), None, None, None)
+            await allocators.create(
+                redis, "made", b"{}", [1], times, allocators.Zone("", b"", b""), learns=False
+            )
             return await allocators.names(redis), await durability.warnings(redis)
         finally:
             await redis.close()

@@ -12,10 +12,11 @@ from tests.support.paths import ROOT
 from tests.support.redis_server import RedisServer
 from tests.support.service import Service
 from tests.support.stored_format import restore
-from tests.support.traffic import Load, answered, charge, feed, seat
+from tests.support.traffic import answered, feed
 from tests.support.waiting import wait_for
 
 VERSION_1, VERSION_2 = (json.loads((ROOT / f"tests/fixtures/format-{k}.json").read_text()) for k in (1, 2))
+FIXTURES = {1: VERSION_1, 2: VERSION_2}
 
 
 def assert_holds(reply, expected):
@@ -50,55 +51,51 @@ def test_format_version_2_opens_and_answers_as_it_did(service, redis_server, nam
     assert service.http.delete(allocator.path).status_code == 204
 
 
-@pytest.mark.parametrize("name", VERSION_1)
-def test_format_version_1_answers_alike_once_it_has_been_migrated(service, redis_server, name):
-    allocator = Allocator(service.http, name)
-    restore(redis_server.client, VERSION_1[name]["keys"])
-    allocator.patch(resources={"a": {"extra": 0}})
-    assert redis_server.client.hget(keys_of(name).meta, "format") == b"2"
-    for method, path, body, expected in VERSION_1[name]["calls"]:
+@pytest.mark.parametrize(("fixture", "name"), [(k, name) for k in FIXTURES for name in FIXTURES[k]])
+def test_an_older_format_answers_alike_once_it_has_been_migrated(service, redis_server, fixture, name):
+    allocator, stored = Allocator(service.http, name), FIXTURES[fixture][name]
+    restore(redis_server.client, stored["keys"])
+    refused(allocator.post("release", {"id": "never made"}), 404)
+    assert redis_server.client.hget(keys_of(name).meta, "format") == b"3"
+    for method, path, body, expected in stored["calls"]:
         assert_holds(ok(service.http.request(method, path, json=body)), expected)
     assert service.http.delete(allocator.path).status_code == 204
 
 
+MIGRATING = request(option(value=9, a=1), id="migrating", hold_seconds=3600, force=True)
+
+
 @pytest.mark.parametrize("victim", ["kill_redis", "kill_worker"])
-def test_a_migration_that_is_killed_under_load_completes_with_nothing_lost(tmp_path, victim):
+def test_a_migration_whose_reply_is_lost_completes_with_nothing_lost(tmp_path, victim):
     with Rig(tmp_path) as rig:
-        allocator = rig.new_allocator({"seats": 10**6}, 100)
-        meta = keys_of(allocator.name).meta
-        with Load(allocator) as load, ThreadPoolExecutor(1) as pool:
-            assert rig.redis.client.hget(meta, "format") == b"1"
+        allocator = Allocator(rig.service.http, "independent")
+        restore(rig.redis.client, VERSION_1[allocator.name]["keys"])
+        used = allocator.used("a")
+        with ThreadPoolExecutor(1) as pool:
             # The script that migrates has run, and neither its worker nor its caller ever hears of that.
             dying = [rig.redis] if victim == "kill_redis" else rig.service.workers()
             rig.proxy.drop_reply_to(b"migrating", lambda: [each.kill() for each in dying])
-            hold = seat("migrating") | {"hold_seconds": 3600}
-            held = pool.submit(answered, lambda: allocator.post("decide", hold))
+            held = pool.submit(answered, lambda: allocator.post("decide", MIGRATING))
             rig.proxy.wait_until_sprung()
             if victim == "kill_redis":
                 wait_for(lambda: rig.redis.process.poll() is not None)
                 rig.redis.start()
             assert held.result()["option"] == "accept"
-        assert rig.redis.client.hget(meta, "format") == b"2"
-        load.check_each_charged_once(others=1)
-        assert [each["id"] for each in ok(allocator.get("decisions", held=True))["decisions"]] == [
-            "migrating"
-        ]
+        assert rig.redis.client.hget(keys_of(allocator.name).meta, "format") == b"3"
+        assert answered(lambda: allocator.get("resources/a"))["used"] == pytest.approx(used + 1, abs=1e-10)
 
 
 def test_a_migration_that_a_crash_cuts_off_on_the_disk_never_happened(tmp_path):
     with RedisServer(tmp_path / "redis") as redis, Service(tmp_path, redis.url) as service:
-        allocator = Allocator(service.http).create({"seats": 9}).unpriced()
-        charge(allocator, "before")
+        allocator = Allocator(service.http, "independent")
+        restore(redis.client, VERSION_1[allocator.name]["keys"])
         stored = redis.dump(allocator.name)
-        allocator.decide(option(seats=1), id="migrating", hold_seconds=3600)
+        ok(allocator.post("decide", MIGRATING))
         with redis.down():
             (log,) = (tmp_path / "redis").glob("appendonlydir/*.incr.aof")
             log.write_bytes(log.read_bytes().partition(b":spent:day\r\n$1\r\n\xff")[0])
         assert redis.dump(allocator.name) == stored
-        assert not answered(lambda: allocator.post("decide", seat("migrating") | {"hold_seconds": 3600}))[
-            "replayed"
-        ]
-        assert allocator.used("seats") == 2
+        assert not answered(lambda: allocator.post("decide", MIGRATING))["replayed"]
 
 
 def test_a_name_that_format_1_gave_a_plain_resource_stays_one(allocator, redis_server):
@@ -112,7 +109,7 @@ def test_a_name_that_format_1_gave_a_plain_resource_stays_one(allocator, redis_s
 
 def test_a_newer_format_is_refused_and_left_untouched(allocator, redis_server):
     allocator.create({"a": 5}).unpriced().decide(option(a=1), id="x")
-    redis_server.client.hset(keys_of(allocator.name).meta, "format", 3)
+    redis_server.client.hset(keys_of(allocator.name).meta, "format", 4)
     before = redis_server.dump(allocator.name)
     for reply in (
         allocator.post("decide", request(option(a=1))),
@@ -130,7 +127,7 @@ def test_a_newer_format_is_refused_and_left_untouched(allocator, redis_server):
         "allocators"
     ]
     assert redis_server.dump(allocator.name) == before
-    redis_server.client.hset(keys_of(allocator.name).meta, "format", 1)
+    redis_server.client.hset(keys_of(allocator.name).meta, "format", 3)
 
 
 def test_a_corrupt_policy_is_refused_until_it_is_trained_again(allocator, redis_server):
@@ -156,13 +153,10 @@ def test_a_policy_takes_space_in_proportion_to_its_samples_not_to_its_resources_
 
 
 @pytest.mark.parametrize("name", ["paced", "paced-covering", "paced-balancing", "independent"])
-def test_an_allocator_of_format_1_learns_and_only_then_takes_format_2(service, redis_server, name):
+def test_an_allocator_of_format_1_can_learn(service, redis_server, name):
     allocator = Allocator(service.http, name)
     restore(redis_server.client, VERSION_1[name]["keys"])
-    allocator.patch(horizon=1000)
-    assert redis_server.client.hget(keys_of(name).meta, "format") == b"1"
-    allocator.patch(learn=True)
-    assert redis_server.client.hget(keys_of(name).meta, "format") == b"2"
+    allocator.patch(horizon=1000, learn=True)
     feed(allocator, [request(option(value=9 + k % 7, a=3)) for k in range(200)], 100)
     ok(allocator.post("periods", {"period": 3}))
     assert allocator.learning()["history"][-1]["policy"] == allocator.decide(option())["policy"] > 1

@@ -4,7 +4,7 @@ from datetime import datetime, timedelta, timezone
 from difflib import get_close_matches
 from functools import cache
 from typing import Annotated, Any, Literal
-from zoneinfo import ZoneInfo, available_timezones
+from zoneinfo import available_timezones
 
 from pydantic import (
     AfterValidator,
@@ -29,9 +29,10 @@ from api.formats.schemas.fields import (
     at_most,
 )
 from service.core.amounts import MAX_AMOUNT, rounded
-from service.core.defaults import make_spec
+from service.core.defaults import make_spec, with_family_resets
 from service.core.errors import Invalid, quoted
 from service.core.spec import Algorithm, Clock, Mode, OnExhaustion, Problem, Resets, Resource, Spec, Window
+from service.core.zones import zone_info
 
 _TIME = TypeAdapter(datetime)
 
@@ -165,13 +166,16 @@ class SpecBody(Body):
         None, description="Traffic repeats after so many days: 7, or 364 for a year of the same weekdays."
     )
 
-    def to_spec(self) -> Spec:
+    def to_spec(self, members_inherit: bool = True) -> Spec:
         for name, limits in self.resources.items():
             if limits.extra is not None:
                 raise Invalid(
                     f"resources[{quoted(name)}].extra: is a top-up; create the allocator, then PATCH it"
                 )
-        resources = {name: Resource(**limits.stated()) for name, limits in self.resources.items()}
+        fields = {name: limits.stated() for name, limits in self.resources.items()}
+        # Under a window, a member that states no `resets` has always reset with the period.
+        own = with_family_resets(fields) if members_inherit and not self.window else fields
+        resources = {name: Resource(**each) for name, each in own.items()}
         stated: dict[str, Any] = dict(self) | {
             "resources": resources,
             "window": self._window(),
@@ -183,7 +187,7 @@ class SpecBody(Body):
         if not isinstance(self.window, WindowBody):
             return Window(every=self.window.every) if self.window else None
         start = self.window.start
-        offset = (start if start.tzinfo else start.replace(tzinfo=ZoneInfo(self.timezone))).utcoffset()
+        offset = (start if start.tzinfo else start.replace(tzinfo=zone_info(self.timezone))).utcoffset()
         return Window(start.replace(tzinfo=timezone(offset or timedelta())), self.window.seconds)
 
 
@@ -194,5 +198,6 @@ class PatchBody(Body):
         default_factory=dict, description="New resources, or the limits to change. `null` lifts a limit."
     )
     now: Timestamp | None = Field(
-        None, description="Sets a clock that requests set. Setting it back keeps what has been used."
+        None,
+        description="Sets a clock that requests set, or ends the wait after Redis's ran ahead.",
     )

@@ -1,36 +1,37 @@
-"""Deciding, beside the commit that released stored format 1."""
+"""Deciding, beside the commits of earlier releases."""
 
 from collections.abc import Iterator
 
 from benchmarks.speed import traffic
-from benchmarks.speed.commits import FIRST_RELEASE, checkout
+from benchmarks.speed.commits import FIRST_RELEASE, LAST_RELEASE, checkout
 from benchmarks.speed.figures import Figure
 from benchmarks.speed.rig import Rig, prepare
 from benchmarks.speed.runs import Result, compared, decide_rate, in_rounds
+from storage.keys import keys_of
 
-TARGETS = {"single": 1.0, "batch": 1.25}
+TARGETS = {FIRST_RELEASE: {"single": 1.0, "batch": 1.25}, LAST_RELEASE: {"single": 0.9, "batch": 0.9}}
 
 
-def measure(rig: Rig, rounds: int, seconds: int) -> Iterator[Figure]:
-    with rig.service() as ours, rig.service(checkout(FIRST_RELEASE, rig.folder)) as theirs:
+def measure(commit: str, rig: Rig, rounds: int, seconds: int) -> Iterator[Figure]:
+    with rig.service() as ours, rig.service(checkout(commit, rig.folder)) as theirs:
         servers = {"now": ours, "then": theirs}
-        if theirs.http.get("/v1/allocators/any/learning").json()["code"] == "unknown_allocator":
-            raise RuntimeError(f"today's code is running in the place of {FIRST_RELEASE}")
         for name, server in servers.items():
             prepare(server, name, traffic.spec(), rig.samples(10_000))
+        if len({rig.redis.hget(keys_of(name).meta, "format") for name in servers}) == 1:
+            raise RuntimeError(f"today's code is running in the place of {commit}")
 
         def run(case: tuple[str, str], seconds: int) -> Result:
             name, kind = case
             return decide_rate(rig, servers[name], name, kind, rig.bodies(kind), seconds)
 
         # Twice the rounds, in turns that mirror each other, since the two are close.
-        cases = [(name, kind) for kind in TARGETS for name in (*servers, *reversed(servers))]
+        cases = [(name, kind) for kind in TARGETS[commit] for name in (*servers, *reversed(servers))]
         results = in_rounds(cases, run, rounds, seconds)
         for name in servers:
             ours.http.delete(f"/v1/allocators/{name}")
-    for kind, target in TARGETS.items():
+    for kind, target in TARGETS[commit].items():
         yield compared(
-            f"Over commit {FIRST_RELEASE}: {kind}",
+            f"Over commit {commit}: {kind}",
             results["now", kind],
             results["then", kind],
             "at least",

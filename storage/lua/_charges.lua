@@ -1,0 +1,123 @@
+-- Comes before the scripts that touch balances: the one rule of the ledger.
+--
+-- A charge is a list of lines, each an account, a span and an amount. Whatever undoes or corrects a charge goes
+-- by that list, and never works out again where the use went.
+--
+-- A line starts as a worker's use does: a number, billionths and units. The number is that of an account in
+-- the period of the charge's own decision, or else TAGGED plus the size of the tag that follows.
+
+local USE, USE_BYTES, TAGGED = '<I4I4d', 16, 2 ^ 31
+
+local charges = {}
+do
+  local by_tag, add, excess, tag_of = accounts.by_tag, accounts.add, accounts.excess, accounts.tag_of
+  local lines = {} -- shared, since a table for each charge would cost as much as the charge
+
+  local function line(account, units, billionths, period)
+    if account.period == period then return encode(USE, account.number, billionths, units) end
+    local tag = tag_of(account)
+    return encode(USE, TAGGED + #tag, billionths, units) .. tag
+  end
+  charges.line = line
+
+  -- Where the next line starts, and this one's account and amount.
+  local function read(charge, at, period)
+    local number, billionths, units, after = decode(USE, charge, at)
+    if number < TAGGED then return after, period.numbered[number], units, billionths end
+    return after + number - TAGGED, by_tag[sub(charge, after, after + number - TAGGED - 1)], units, billionths
+  end
+
+  local function each(charge, period)
+    return function(_, at)
+      if at <= #charge then return read(charge, at, period) end
+    end, nil, 1
+  end
+  charges.each = each
+
+  local function least(units, billionths, other_units, other_billionths)
+    if other_units < units or other_units == units and other_billionths < billionths then
+      return other_units, other_billionths
+    end
+    return units, billionths
+  end
+
+  -- Adds a charge to its accounts (sign 1), or takes it off them (sign -1). Gives whether any line has a tag,
+  -- and whether any account may be past its limit.
+  function charges.post(charge, period, sign, is_final)
+    local at, size, count, may_be_over = 1, #charge, 0, false
+    while at <= size do
+      local account, units, billionths
+      at, account, units, billionths = read(charge, at, period)
+      add(account, sign * units, sign * billionths, is_final)
+      count, may_be_over = count + 1, may_be_over or account.units + 4 > account.limit_units or account.joined
+    end
+    return size > count * USE_BYTES, may_be_over
+  end
+
+  -- Posts the uses in bytes `first` to `last`, and gives their charge.
+  function charges.make(uses, first, last, by_number, period)
+    local count, is_plain = 0, by_number == period.numbered
+    for at = first, last, USE_BYTES do
+      local number, billionths, units = decode(USE, uses, at)
+      add(by_number[number], units, billionths)
+      if not is_plain then
+        count = count + 1
+        lines[count] = line(by_number[number], units, billionths, period)
+      end
+    end
+    return is_plain and sub(uses, first, last) or table.concat(lines, '', 1, count)
+  end
+
+  -- The charge for some uses that take the place of an earlier charge, in two parts. As far as it goes, each
+  -- use stays in the span that was charged. Its growth goes there too, or else to its own account.
+  function charges.correct(earlier, uses, by_number, period)
+    local owned, kept, growth = {}, {}, {}
+    for _, account, units, billionths in each(earlier, period) do
+      owned[accounts.identity_of(account)] = {account, units, billionths}
+    end
+    for at = 1, #uses, USE_BYTES do
+      local number, billionths, units = decode(USE, uses, at)
+      local account = by_number[number]
+      local had = owned[accounts.identity_of(account)]
+      if had then
+        local kept_units, kept_billionths = least(units, billionths, had[2], had[3])
+        account, kept[#kept + 1] = had[1], line(had[1], kept_units, kept_billionths, period)
+        units, billionths = carried(units - kept_units, billionths - kept_billionths)
+      end
+      if not had or units + billionths > 0 then growth[#growth + 1] = line(account, units, billionths, period) end
+    end
+    return table.concat(kept), table.concat(growth)
+  end
+
+  -- The part of a charge that lies past its accounts' limits, once it has been posted.
+  function charges.overage(charge, period)
+    local count = 0
+    for _, account, units, billionths in each(charge, period) do
+      units, billionths = least(units, billionths, excess(account, 0, 0))
+      if units >= 0 and units + billionths > 0 then
+        count = count + 1
+        lines[count] = line(account, units, billionths, period)
+      end
+    end
+    return table.concat(lines, '', 1, count)
+  end
+
+  -- For how many seconds at most some of a charge counts beyond its period, or false. Then its longest span.
+  function charges.lifetime(charge, period)
+    local at, counts, longest = 1, 0, 0
+    while at <= #charge do
+      local account, units, billionths
+      at, account, units, billionths = read(charge, at, period)
+      local group = account.group or period
+      if group.longest_seconds > longest then longest = group.longest_seconds end
+      if group.counts_seconds > counts and units + billionths > 0 then counts = group.counts_seconds end
+    end
+    return counts > 0 and counts, longest
+  end
+
+  -- A charge's first account, with its use and that line's amount, both roughly.
+  function charges.first_of(charge, period)
+    local _, account, units, billionths = read(charge, 1, period)
+    return account, account.units + account.billionths / BILLION, units + billionths / BILLION
+  end
+end
