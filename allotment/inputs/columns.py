@@ -22,6 +22,7 @@ from api.formats.readers.numbers import Numbers, spelling
 from api.formats.readers.options import ReadOptions
 from api.formats.readers.times_of_day import Midnights
 from api.formats.readers.timestamps import Timestamps
+from api.formats.readers.totals import WITH_TOTAL
 from service.core.arrays import Floats
 from service.core.calendar import DAY_SECONDS
 from service.core.errors import Invalid
@@ -62,12 +63,15 @@ class Column:
     def refusal(self, index: int, detail: str, code: str | None = None) -> Invalid:
         return Invalid(f"row {self._rows[index]}, {self.label}: {detail}", code)
 
+    def like(self, cell: str) -> "Column":
+        return Column(f"the text beside {self.label}", [cell], self._rows[:1], self._rules)
+
     def note(self, what: str) -> None:
         self._rules.notes.add(f"{self.label}: {what}", 0)
 
     @cached_property
     def kind(self) -> Kind:
-        judged = self._judged
+        judged = [cell for cell in self._judged if not WITH_TOTAL.search(cell)] or self._judged
         if {cell.lower() for cell in judged} <= {"true", "false"}:
             return "truth" if judged else "empty"
         words = [cell for cell in judged if not spelling(cell).by_mark]

@@ -32,6 +32,7 @@ _TITLES = {
 WATCHED = re.compile("|".join(f"(?P<{name}>{pattern})" for name, pattern in _TITLES.items()), re.IGNORECASE)
 _CALLED_OFF = re.compile(r"(?i)cancel|storn|annul|anul|refunded|void|declined|rejected|failed|no.?show")
 _SPENT = re.compile(r"(?i)usd|eur|gbp|dollar|money|spend|cost|budget|credit|token")
+_CURE = "delete it, or leave it out with --where"
 _ROWS_COMPARED = 50
 _COLUMNS_TRIED = 3
 
@@ -73,7 +74,6 @@ def _holds_the_sum(sheet: Sheet, k: int, index: int) -> bool:
 
 def check_totals(sheet: Sheet, values: Floats | None) -> None:
     """A label such as "March Total" may be a customer, so it counts only where its value tells."""
-    cure = "delete it, or leave it out with --where"
     known = np.zeros(1) if values is None else np.nan_to_num(values)
     sums = known.cumsum()
     for index, row in enumerate(sheet.rows if sheet.labels else ()):
@@ -85,9 +85,13 @@ def check_totals(sheet: Sheet, values: Floats | None) -> None:
             is_total |= any(math.isclose(known[index], each, rel_tol=1e-4) for each in (0, above, others))
             sheet.rules.notes.add(MAY_BE_A_TOTAL, row)
         if is_total:
-            raise totals_row(label, cure).at(f"row {row}")
-    if is_sum_of_rest(known[largest := int(np.abs(known).argmax())], sums[-1], int(np.count_nonzero(known))):
-        note = f"the value is the sum of all the others; if this is a row of totals, {cure}"
+            raise totals_row(label, _CURE).at(f"row {row}")
+
+
+def check_sum(sheet: Sheet, numbers: Floats, flag: str) -> None:
+    largest = int(np.abs(known := np.nan_to_num(numbers)).argmax())
+    if is_sum_of_rest(known[largest], known.sum(), int(np.count_nonzero(known))):
+        note = f"{flag} is the sum of all the others; if this is a row of totals, {_CURE}"
         sheet.rules.notes.add(note, sheet.rows[largest])
 
 

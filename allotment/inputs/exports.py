@@ -82,7 +82,7 @@ class Export:
                 "--member was not used; it needs dates, or a family such as --use 'user:*=1'"
             )
         self.warnings += sheet.rules.notes.sentences()
-        del self._sheet
+        sheet.close()
 
     def __iter__(self) -> Iterator[list[Request]]:
         for start in range(0, len(self.rows), _CHUNK_REQUESTS):
@@ -143,6 +143,7 @@ class Export:
                 self.warnings.append("there is no --value, so each request is worth 1")
             return np.full(len(sheet.rows), float(not self._spec.serves_all))
         doubts.check_totals(sheet, values := sheet.numbers("--value"))
+        doubts.check_sum(sheet, values, "--value")
         for index in range(len(values)) if self._is_merged and recipe.option is None else ():
             if sheet.is_merged("--value", index):
                 if not (orders and orders[index] == orders[index - 1]):
@@ -243,6 +244,7 @@ class Export:
                 raise error.at(flag) from None
             amounts = self._bounded(flag, MAX_AMOUNT)
             self._note_rows(f"where {flag} is empty, it was left out", np.isnan(amounts))
+            doubts.check_sum(self._sheet, amounts, flag)
             found.append(Amounts(names, amounts))
         return found
 

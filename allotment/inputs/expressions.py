@@ -26,6 +26,7 @@ _TAKES_TEXT = re.compile(
 )
 _JOINS = ("||", "concat", "concat_ws")
 _COMPARES = ("COMPARE_EQUAL", "COMPARE_NOTEQUAL", "COMPARE_IN", "COMPARE_NOT_IN")
+_WEIGHS = ("COMPARISON", "BETWEEN")
 _COUNTS_DAYS = ("date_part", "datepart", "day")
 _DIFFERENCES = ("date_diff", "datediff", "date_sub", "datesub")
 _FROM_EPOCH = re.compile(r"epoch_ms|make_timestamp(?:_ms|_ns)?")
@@ -75,11 +76,9 @@ class Expression:
                 with sql.cells_of(typed, count, self._zone) as cells:
                     return self._evaluated(tree, cells)
             except Mismatch as error:
-                kinds = ", ".join(
-                    f"{sql.quoted_name(name.removeprefix(_AS_WRITTEN))} as {each.type}"
-                    for name, each in typed.items()
-                )
-                failures.append(error.detail + f" It read {kinds}." * bool(kinds))
+                types = {name.removeprefix(_AS_WRITTEN): each.type for name, each in typed.items()}
+                kinds = ", ".join(f"{sql.quoted_name(name)} as {type}" for name, type in types.items())
+                failures.append(error.detail.removesuffix(".") + f". It read {kinds}" * bool(kinds) + ".")
         raise Mismatch(
             failures[1]
             + f" To use a length of time as a number, {_SAY_THE_UNIT}." * ("INTERVAL" in failures[1])
@@ -91,7 +90,7 @@ class Expression:
         if self._wanted == "truth":
             return Typed("text", cells.values(f"{text}::BOOLEAN", "text"))
         if type == "TIME" and self._wanted in ("number", "seconds"):
-            raise Mismatch("it gives a time of day, and no length of time.")
+            raise Mismatch("it gives a time of day, and no length of time")
         if (kind := sql.kind_of(type)) == "number" and self._wanted == "seconds" and not self._is_converted:
             self._mend_lengths(tree, cells)
             kind = sql.kind_of(cells.type_of(text := text_of(tree)))
@@ -113,6 +112,8 @@ class Expression:
             node["column_names"] = [_AS_WRITTEN * is_text + (title.lower() if title.isascii() else title)]
             return
         inner, function = children(node), _function(node)
+        if node["class"] in _WEIGHS and node["type"] not in _COMPARES:
+            self._read_bounds(inner)
         texts = [text for each in inner if (text := _text(each)) is not None]
         for place, child in enumerate(inner):
             column = self._columns.get(name_of(child) or "")
@@ -131,6 +132,16 @@ class Expression:
                     _TAKES_TEXT.fullmatch(function) or node["type"] == "ARRAY_SLICE"
                 )
             self._mark_text(child, as_text)
+
+    def _read_bounds(self, compared: list[Node]) -> None:
+        """In Memory > '1Gi', the text is read as that column's cells are."""
+        for column in filter(None, (self._columns.get(name_of(each) or "") for each in compared)):
+            for each in compared if column.kind in ("amount", "duration") else ():
+                if (text := _text(each)) is None:
+                    continue
+                bound = column.like(text)
+                is_length = column.kind == "duration"
+                _replace(each, f"to_seconds({bound.seconds()[0]})" if is_length else str(bound.numbers()[0]))
 
     def _typed(self, name: str, attempt: _Attempt) -> Typed:
         column = self._column(name)
@@ -220,7 +231,7 @@ class Expression:
             self._note(
                 f"{self._column(name).label} was read as seconds, despite its title; multiply or divide it"
             )
-        for child in () if node["class"] in ("COMPARISON", "BETWEEN") else inner:
+        for child in () if node["class"] in _WEIGHS else inner:
             self._mend_lengths(child, cells)
         return None
 

@@ -78,6 +78,10 @@ class Sheet:
         self._cells = {k: list(compress(cells, kept)) for k, cells in self._cells.items()}
         return len(kept) - len(self.rows)
 
+    def close(self) -> None:
+        """Frees the cells now. Its columns refer back to it, so they would wait for the collector."""
+        self._cells, self._columns, self._grid = {}, {}, Grid(lambda: iter(()))
+
     def own(self, k: int) -> Column:
         if k not in self._columns:
             title = self.titles[k]

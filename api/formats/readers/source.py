@@ -115,7 +115,7 @@ class Source:
 
     def fall_back_to_windows_1252(self) -> bool:
         """Do so, and say so, if nothing gives the encoding and no part of the text is UTF-8."""
-        if self.marked_encoding or self.stated_encoding:
+        if self.marked_encoding or self.stated_encoding or all(map(bytes.isascii, self.raw_blocks())):
             return False
         if any(_SURELY_UTF8.search(block) for block in self.raw_blocks() if not block.isascii()):
             return False

@@ -49,6 +49,8 @@ def split_unit(text: str) -> tuple[str, Fraction] | None:
 def seconds_in_title(title: str) -> Fraction | None:
     """The unit of time that a title such as `latency_ms` or `Duration (nights)` ends with."""
     words = re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", title).lower())
+    if any(_SECONDS_OF.get(word) == 1 for word in words if word != "s"):  # as in "seconds over 30 days"
+        return Fraction(1)
     is_unit = words and words[-1] not in ("m", "d", "w", "day", "week", "night") and words != ["min"]
     return _SECONDS_OF.get(words[-1]) if is_unit else None
 

@@ -126,6 +126,20 @@ def test_the_commands_that_a_verdict_prints_keep_the_flags(saved, capsys):
     assert "50 samples" in printed
 
 
+def test_orders_train_and_decide_by_a_command(service, allocator, saved, capsys):
+    rows = (f"{k % 20},2030-03-{k % 20 + 1:02} 23:00,2030-04-01,van,2,{k + 1}" for k in range(40))
+    log = saved("Cart,At,In,Kind,Units,Paid\n" + "\n".join(rows))
+    where = [allocator.name, "--url", service.url]
+    flags = f"{log} --order Cart --time At --file-timezone UTC --value Paid --split 2030-03-20".split()
+    flags += ["--from-date", "In", "--until-date", "In + 1", "--member", "Kind", "--quantity", "Units"]
+    assert main(["create", *where, "--max", "day:*=9", "--resets", "day:*=never", "--clock", "requests"]) == 0
+    assert main(["train", *where, *flags]) == 0
+    assert "19 samples" in capsys.readouterr().out
+    assert main(["decide", *where, *flags, "--json"]) == 0
+    decision = json.loads(capsys.readouterr().out)
+    assert (decision["id"], decision["value"], decision["use"]) == ("19", 60, {"day:van:2030-04-01": 4})
+
+
 def test_a_split_is_on_the_scale_of_the_times(saved):
     log = saved("At,Paid\n" + "".join(f"{1000 * k},{k % 7 + 1}\n" for k in range(100)))
     found = backtest(

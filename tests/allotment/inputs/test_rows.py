@@ -115,7 +115,12 @@ def test_a_full_row_that_happens_to_be_the_sum_is_kept_and_named(saved):
     rows = ["Day,Campaign,Spent", "2030-03-01,All,60.07", *ADS]
     found = convert(saved("\n".join(rows)), **ONE_SEAT, value="Spent")
     assert len(found) == 4
-    assert "row 2: the value is the sum of all the others" in told(found)
+    assert "row 2: --value is the sum of all the others" in told(found)
+    assert "row 2: --use usd is the sum" in told(convert(saved("\n".join(rows)), use={"usd": "Spent"}))
+
+
+def test_a_customer_may_be_called_total(saved):
+    assert len(convert(saved("Guest,n\nAl,1\nBo,1\nTotal Wine,1\n"), **ONE_SEAT)) == 3
 
 
 @pytest.mark.parametrize(

@@ -211,6 +211,12 @@ def test_amounts_are_read_with_their_units(saved):
     assert of_options(found, "use") == [{"cpu": 0.25}, {"cpu": 2}]
 
 
+@pytest.mark.parametrize("where", ["Memory > '1Gi'", "Limit BETWEEN '9:00:00' AND '3-00:00:00'"])
+def test_a_bound_is_compared_by_its_size_and_not_by_its_letters(saved, where):
+    jobs = saved("Name,Memory,Limit\nsmall,512Mi,2:00:00\nlarge,10Gi,1-00:00:00\n")
+    assert [each["id"] for each in convert(jobs, **ONE_SEAT, id="Name", where=where)] == ["large"]
+
+
 def test_a_plain_table_has_the_same_units():
     (sample,) = read("value,fri,outcome.seconds\n1,2Ki,1-00:00:00\n")
     assert (sample.options[0].use, sample.options[0].outcome.seconds) == ({"fri": 2048}, DAY)
