@@ -28,7 +28,7 @@ function number(value) {
 const percent = (share, digits = 1) => (share == null ? "–" : `${(100 * share).toFixed(digits)}%`);
 
 // More requests may come than the horizon foresaw.
-const progressText = (share) => (share > 1.005 ? "past the end" : percent(share, 0));
+const progressText = (share, digits = 0) => (share > 1.005 ? "past the end" : percent(share, digits));
 
 function meter(share, tint = colour("green")) {
   const filled = element("span", {});

@@ -159,6 +159,7 @@ function showAllocator(name, allocator, { progress, resources: declared }, membe
   const when = allocator.season_days ? `season of ${allocator.season_days} days` : `period ${period}`;
   const facts = [problem, allocator.learn ? `${mode}, learning` : mode, mode === "strict" && algorithm, when, trained];
   byId("facts").replaceChildren(...chips([...facts, allocator.now && `now ${moment(allocator.now)}`].filter(Boolean)));
+  byId("check").textContent = policy?.check_detail ?? "";
   byId("tiles").replaceChildren(
     ...tiles([
       ...progressTiles(allocator, progress, charted),

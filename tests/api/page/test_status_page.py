@@ -25,6 +25,9 @@ def test_it_shows_spend_prices_refusals_and_warnings_with_names_as_text(browser,
         expect(page.locator("#reasons td:last-child")).to_have_text(["2", "0", "1", "1", "0"])
         assert any("<b>idle</b>" in warning for warning in warnings)
         expect(page.locator("#warnings p")).to_have_text(warnings)
+        expect(page.locator("#check")).to_have_text(
+            service.http.get(allocator.path).json()["policy"]["check_detail"]
+        )
         expect(page.locator("#resources td:first-child")).to_have_text([MARKUP, "<b>idle</b>"])
         expect(page.locator("#spend .xtick")).to_have_text([MARKUP[:17] + "…", "<b>idle</b>"])
         served = allocator.get("resources").json()["resources"]
@@ -99,7 +102,7 @@ def test_it_shows_live_traffic_against_the_forecast_and_each_refit(browser, serv
     feed(allocator, bids(1, 300, worth=4), 100)
     history = allocator.learning()["history"]
     with visit(browser, f"{service.url}/#{allocator.name}", service.url) as page:
-        expect(page.locator("#refits td:last-child")).to_have_text(["4", "3", "2"])
+        expect(page.locator("#refits td:first-child")).to_have_text(["4", "3", "2"])
         expect(page.locator("#learning-note")).to_contain_text("Requests kept: 300.")
         assert page.evaluate("byId('drift').data[1].y") == [each["drift"]["value"] for each in history]
 
