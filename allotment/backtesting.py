@@ -1,7 +1,7 @@
 """Backtests from Python and from files, with no server."""
 
 import os
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,7 @@ from allotment.inputs.reading import File, Input, Reader
 from allotment.report import report_html
 from allotment.serving_commands import serving_commands
 from service.backtest import Backtest, run_backtest
+from service.backtest.course import stages
 from service.backtest.one_log import Parts, divide
 from service.backtest.side_by_side import usable_processes
 from service.core.computing import as_in_the_service
@@ -85,18 +86,24 @@ def backtest_of(
     if report is not None:
         _check_report(Path(report), inputs)
 
+    stage = stages({"reading": 1, "playing": 9}, progress)
+    reading = stages(dict.fromkeys(range(len(inputs)), 1), stage("reading"))
+
+    def chunks(number: int) -> Iterator[list[Request]]:
+        reader.progress = reading(number)
+        return reader.requests(inputs[number], f"live[{number - 1}]" if number else "samples")
+
     def whole(number: int) -> list[Request]:
-        field = f"live[{number - 1}]" if number else "samples"
-        return [request for chunk in reader.requests(inputs[number], field) for request in chunk]
+        return [request for chunk in chunks(number) for request in chunk]
 
     if len(inputs) == 1:
         log = whole(0)
         parts = divide(log, reader.spec, reader.split_time, p)  # a number is in the unit of the log's times
     else:
-        samples = gather_samples(reader.requests(inputs[0]), reader.spec)
+        samples = gather_samples(chunks(0), reader.spec)
         parts = Parts(reader.spec, reader.spec, samples, list(map(whole, range(1, len(inputs)))), [])
     found = run_backtest(
-        parts.spec, parts.samples, parts.periods, progress, only, processes or usable_processes()
+        parts.spec, parts.samples, parts.periods, stage("playing"), only, processes or usable_processes()
     )
     found.warnings[:0] = reader.warnings + parts.notes
     summary = found.summary()
