@@ -1,4 +1,4 @@
-"""The commands of the README and the guides work from the installed wheel."""
+"""The commands of the README and the guides work from the installed wheel, in order and on one server."""
 
 import os
 import re
@@ -12,60 +12,76 @@ from tests.support.installing import built_wheel, install
 from tests.support.paths import ROOT
 from tests.support.service import Service, clean_environment
 
-BLOCKS = re.findall(r"```(?:sh|json)\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
+README = (ROOT / "README.md").read_text()
+GUIDES = list(dict.fromkeys(re.findall(r"docs/guides/(\w+)\.md", README)))
+
+
+def blocks(text, kind="sh"):
+    return re.findall(rf"```{kind}\n(.*?)```", text, re.DOTALL)
+
+
+class Terminal:
+    """It keeps its folder and its PATH from one script to the next. Only the port differs from a reader's."""
+
+    def __init__(self, folder, service):
+        self.service, self._state = service, folder / "state"
+        self._state.write_text(f"cd '{folder}'")
+
+    def run(self, script):
+        script = script.replace("localhost:8000", self.service.url)
+        remember = f"""echo "cd '$PWD'; PATH='$PATH'" > '{self._state}'"""
+        done = subprocess.run(
+            ["bash", "-eo", "pipefail", "-c", f"source '{self._state}'\n{script}\n{remember}"],
+            env=clean_environment(ALLOTMENT_URL=self.service.url, no_proxy="127.0.0.1"),
+            capture_output=True,
+            text=True,
+            timeout=300,
+        )
+        assert done.returncode == 0, done.stderr
+        assert '"about:blank"' not in done.stdout
+        return done.stdout
 
 
 @pytest.fixture(scope="module")
-def service(tmp_path_factory):
-    """`make lowest` names an environment of its own."""
-    folder = tmp_path_factory.mktemp("installed")
+def terminal(tmp_path_factory):
+    """In a checkout where `make run` has installed, and serves. `make lowest` names its own environment."""
+    folder = tmp_path_factory.mktemp("checkout")
     environment = Path(os.environ.get("TEST_INSTALLED_IN") or install(built_wheel(folder), folder / "venv"))
-    with Service(folder / "home", program=[environment / "bin/allotment"]) as running:
-        yield running
-
-
-def run_block(starting, service, folder):
-    """Only the service's port and the place of the environment differ from a reader's."""
-    script = next((block for block in BLOCKS if block.startswith(starting)), starting)
-    script = script.replace("localhost:8000", service.url).replace("source .venv/bin/activate", "")
+    (folder / ".venv").symlink_to(environment)
     shutil.copytree(ROOT / "examples", folder / "examples")
-    path = os.pathsep.join([str(service.command[0].parent), os.environ["PATH"]])
-    environment = clean_environment(ALLOTMENT_URL=service.url, PATH=path, no_proxy="127.0.0.1")
-    done = subprocess.run(
-        ["sh", "-ec", script], cwd=folder, env=environment, capture_output=True, text=True, timeout=300
-    )
-    assert done.returncode == 0, done.stderr
-    return done.stdout
+    for name in ("Makefile", "pyproject.toml", "constraints.txt"):
+        shutil.copy(ROOT / name, folder)
+    with Service(folder / "home", program=[environment / "bin/allotment"]) as service:
+        yield Terminal(folder, service)
 
 
-def test_the_demo_and_the_pages_need_nothing_from_the_checkout(service, tmp_path):
-    assert "paced" in run_block("allotment demo", service, tmp_path)
-    for path in ("/", "/page/plotly.min.js", "/docs", "/openapi.json", "/metrics", "/readyz"):
-        assert service.http.get(path).status_code == 200
+def test_a_reader_can_run_the_readme_and_then_each_guide(terminal):
+    start, curls, export = blocks(README)
+    served = terminal.run(start.replace("make ", "make --dry-run --no-print-directory VENV=.venv FLAGS= "))
+    assert served.split()[-2:] == [".venv/bin/allotment", "serve"]
 
-
-def test_the_three_curl_calls_give_the_decision_shown(service, tmp_path):
-    printed = run_block("curl", service, tmp_path)
-    assert service.http.delete("/v1/allocators/hotel").status_code == 204
-    assert printed.endswith(next(block for block in BLOCKS if block.startswith("{")).strip())
+    printed = terminal.run(curls)
+    assert printed.endswith(blocks(README, "json")[0].strip())
     assert '"warnings":[]' in printed
+    for path in ("/", "/page/plotly.min.js", "/docs", "/openapi.json", "/metrics", "/readyz"):
+        assert terminal.service.http.get(path).status_code == 200
 
-
-def test_an_export_becomes_a_verdict_and_a_report(service, tmp_path):
-    verdict, *rest = run_block("source", service, tmp_path).splitlines()
-    assert verdict.endswith("more than first come, first served.")
-    assert verdict in (tmp_path / "examples/exports/report.html").read_text()
+    verdict, *rest = terminal.run(export).splitlines()
+    gain = r"The best mode, .*\(([\d.]+)%; 90% interval ([\d.]+)% to ([\d.]+)%\) more than first come"
+    _, low, high = map(float, re.match(gain, verdict).groups())
+    assert 5 < low < float(re.search(gain, README)[1]) < high
+    assert verdict in terminal.run("cat report.html")
     create, train = (line for line in rest if re.match(r" +allotment (create|train)", line))
-    assert "policy 1" in run_block(f"cd examples/exports\n{create}\n{train}", service, tmp_path / "again")
+    assert "policy 1" in terminal.run(f"{create}\n{train}")
+    assert "paced" in terminal.run(re.search(r"`(allotment demo)`", README)[1])
 
+    assert sorted(GUIDES) == sorted(page.stem for page in ROOT.glob("docs/guides/*.md"))
+    for guide in GUIDES:
+        printed = terminal.run("".join(blocks((ROOT / f"docs/guides/{guide}.md").read_text())))
+        assert re.match(gain, printed), guide
+        assert set(re.findall(r'"reason":"(\w+)"', printed)) == {"chosen"}, guide
+    placed = terminal.run("cat placed.csv")
+    assert (placed.count(",big,"), placed.count(",small,")) == (32, 8)
 
-@pytest.mark.parametrize("guide", sorted(ROOT.glob("docs/guides/*.md")), ids=lambda page: page.stem)
-def test_a_guide_leads_from_an_export_to_a_gain_and_to_live_decisions(service, tmp_path, guide):
-    script = "".join(re.findall(r"```sh\n(.*?)```", guide.read_text(), re.DOTALL))
-    printed = run_block(f"cd examples/exports\n{script}", service, tmp_path)
-    assert re.match(r"The best mode, .* more than first come", printed)
-    assert set(re.findall(r'"reason":"(\w+)"', printed)) == {"chosen"}
-    assert '"about:blank"' not in printed
-    if guide.stem == "machines":
-        placed = (tmp_path / "examples/exports/placed.csv").read_text()
-        assert (placed.count(",big,"), placed.count(",small,")) == (32, 8)
+    opening = blocks((ROOT / "docs/reference/command-line.md").read_text())[0]
+    assert "weekend" in terminal.run(f"cd ../..\n{opening}")
