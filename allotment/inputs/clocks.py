@@ -74,12 +74,10 @@ def iso_times(seconds: Floats, zone: str) -> list[str]:
     endings = [
         time(tzinfo=timezone(timedelta(seconds=each))).isoformat()[8:] for each in offsets_used.tolist()
     ]
-    return list(
-        map(
-            bytes.decode,
-            np.strings.add(texts, np.array(endings, "S")[offsets_used.searchsorted(ahead)]).tolist(),
-        )
+    texts = np.strings.add(
+        texts, np.array([f"{each} " for each in endings], "S")[offsets_used.searchsorted(ahead)]
     )
+    return texts.tobytes().replace(b"\0", b"").decode().split()
 
 
 def _by_day(times: Floats, offset: Callable[[float], float]) -> Floats:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import repeat
+from operator import ior
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,12 +22,12 @@ _MOST_KEPT_STAYS = 20_000
 
 
 class Amounts(NamedTuple):
-    names: Sequence[str]
+    names: str | list[str]  # for all rows, or for each
     amounts: Floats
 
 
 class Stays(NamedTuple):
-    stems: Sequence[str]  # what comes before the date in a name
+    stems: str | list[str]  # what comes before the date in a name
     first: Ints
     after: Ints
     amounts: Floats
@@ -83,29 +84,34 @@ class Drafts:
     def _add_outcomes(self, options: list[Option], rows: Ints) -> None:
         all_comes_back = not self.finals and self.final_values is None
         finals = _gathered(self.finals, rows, keeps_zeros=True)
+        has_zeros = any((amounts[rows] == 0).any() for _, amounts in self.finals)
         for option, final, seconds, value in zip(
             options, finals, _taken(self.held_seconds, rows), _taken(self.final_values, rows), strict=True
         ):
             if final or value is not None or seconds is not None:
                 use = {} if all_comes_back else option.use | final
-                if 0.0 in final.values():
+                if has_zeros and 0.0 in final.values():
                     use = {name: amount for name, amount in use.items() if amount}
                 option.outcome = Outcome(value, use, seconds)
 
 
 def _gathered(columns: list[Amounts], rows: Ints, keeps_zeros: bool) -> list[Use]:
-    uses: list[Use] = [{} for _ in range(len(rows))]
+    uses: list[Use] = []
     for names, amounts in columns:
-        for use, name, amount in zip(uses, _taken(names, rows), _taken(amounts, rows), strict=True):
-            if amount or (keeps_zeros and amount is not None):
-                use[name] = amount
-    return uses
+        own: list[Use] = [
+            {name: amount} if amount or (keeps_zeros and amount is not None) else {}
+            for name, amount in zip(_taken(names, rows), _taken(amounts, rows), strict=True)
+        ]
+        uses = list(map(ior, uses, own)) if uses else own
+    return uses or [{} for _ in range(len(rows))]
 
 
 def _taken(column: Sequence[str] | NDArray[Any] | None, rows: Ints) -> list[Any]:
     """With None for NaN."""
+    if column is None or isinstance(column, str):
+        return [column] * len(rows)
     if not isinstance(column, np.ndarray):
-        return [None] * len(rows) if column is None else list(map(column.__getitem__, rows.tolist()))
+        return list(map(column.__getitem__, rows.tolist()))
     taken = column[rows]
     if (are_empty := np.isnan(taken)).any():
         taken = taken.astype(object)

@@ -202,7 +202,7 @@ class Export:
         self._note_rows("a request that ends on its first date takes no date", first == after)
         return Stays(self._stems_of_dates(), first.astype(np.int64), after.astype(np.int64), units)
 
-    def _stems_of_dates(self) -> list[str]:
+    def _stems_of_dates(self) -> str | list[str]:
         """What comes before the date in each row's names. With no family, each date must be a resource."""
         named = [name for name in self._recipe.use or () if self._is_family(name)]
         stems = [stem for stem in self._spec.families if stem + "*" not in named]
@@ -225,7 +225,7 @@ class Export:
             return stem
 
         members = None if named else self._members()
-        return list(map(stem_of, members)) if members else [stem_of("")] * len(self._sheet.rows)
+        return list(map(stem_of, members)) if members else stem_of("")
 
     def _members(self) -> list[str] | None:
         self._has_used_member = True
@@ -248,9 +248,9 @@ class Export:
             found.append(Amounts(names, amounts))
         return found
 
-    def _accounts(self, resource: str) -> list[str]:
+    def _accounts(self, resource: str) -> str | list[str]:
         if not self._is_family(resource):
-            return [self._names.require(resource)] * len(self._sheet.rows)
+            return self._names.require(resource)
         if (members := self._members()) is None:
             raise Invalid("is a family; add --member, for whose budget each row uses")
         names = {member: resource[:-1] + member for member in set(members)}

@@ -106,7 +106,7 @@ def parsed(expression: str) -> Node:
     except (duckdb.Error, UnicodeError, RuntimeError, TypeError, LookupError, ValueError) as error:
         raise Invalid(f"is neither a column's title nor an SQL expression ({reason_of(error)})") from None
     if node["alias"]:
-        raise Invalid(f"lacks an operator before {quoted(node['alias'])}")
+        raise Invalid(f"is no column's title, and lacks an operator before {quoted(node['alias'])}")
     return dict(node)
 
 

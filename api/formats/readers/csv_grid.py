@@ -82,10 +82,10 @@ def _line_blocks(source: Source) -> Iterator[list[bytes]]:
 
 
 def _plain_columns(lines: list[bytes], delimiter: str) -> list[list[str]]:
-    """Where nothing is quoted or padded, and all rows are of one width."""
+    """Where nothing is quoted, and all rows are of one width."""
     text = b"".join(lines).decode()
     text = (text.replace("\r\n", "\n") if "\r" in text else text).removesuffix("\n")
-    if any(odd in text for odd in ('"', "\r", "\n ", delimiter + " ")) or text.startswith(" "):
+    if '"' in text or "\r" in text:
         return []
     # Each line's end becomes a cell, which shows whether the rows line up.
     cells, step = (

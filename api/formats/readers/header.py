@@ -1,7 +1,7 @@
 """Find a table's header, and say what each column holds."""
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
 from difflib import get_close_matches
@@ -127,7 +127,9 @@ def header_of(grid: Grid, expressions: list[str]) -> tuple[int, list[str]]:
     top, text = list(islice(grid.rows(), HEADER_WITHIN_ROWS)), folded(" ".join(expressions))
     if (full := widest_row(top)) is None:
         raise Invalid("the file is empty", "no_samples")
-    candidates = [full, *(row for row in top if len(row[1]) == max(len(cells) for _, cells in top[-3:]))]
+    widths = [len(cells) for _, cells in top]
+    usual = (max(widths[-3:]), Counter(reversed(widths)).most_common(1)[0][0])
+    candidates = [full, *(row for row in top if len(row[1]) in usual)]
     row, titles = max(
         candidates, key=lambda row: sum(is_word(cell) and folded(cell) in text for cell in row[1])
     )

@@ -10,6 +10,7 @@ from functools import cached_property
 from itertools import compress
 from operator import attrgetter
 
+import msgspec
 import numpy as np
 
 from api.formats.readers.cells import StoredNumber
@@ -37,6 +38,7 @@ def _grammar(mark: str, group: str) -> re.Pattern[str]:
 
 _GRAMMARS = {"point": _grammar(".", ","), "comma": _grammar(",", ".")}
 _TO_PYTHON = {"point": str.maketrans("", "", ",' "), "comma": str.maketrans(",", ".", ".' ")}
+_AS_FLOATS = msgspec.json.Decoder(list[float]).decode
 _AS_ONES = bytes.maketrans(b"0123456789", b"1111111111")
 _BARE_DIGITS = {
     mark: (bytes.maketrans(b",", b"."), bytes(set(range(256)) - set(b"0123456789\n" + sign)))
@@ -82,9 +84,11 @@ def spelling(text: str) -> Spelling:
 
 
 def _floats(cells: Sequence[str]) -> Floats:
-    numbers = np.fromiter(
-        map(float, cells if all(cells) else (cell or "nan" for cell in cells)), float, len(cells)
-    )
+    """Of plain numbers. Where they are also valid JSON, that is twice as quick."""
+    try:
+        numbers = np.array(_AS_FLOATS(f"[{','.join(cells)}]" if all(cells) else ""), float)
+    except msgspec.MsgspecError:
+        numbers = np.fromiter((float(cell or "nan") for cell in cells), float, len(cells))
     return np.where(np.isfinite(numbers), numbers, np.nan)
 
 

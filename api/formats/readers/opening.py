@@ -9,7 +9,6 @@ from api.formats.readers.header import ResourceNames
 from api.formats.readers.json_grid import json_grid
 from api.formats.readers.options import Format, ReadOptions
 from api.formats.readers.source import Source
-from api.formats.readers.xlsx_grid import xlsx_grid
 from service.core.limits import Limits
 
 
@@ -34,6 +33,8 @@ class Opened:
     def grid(self, names: ResourceNames, sought: str = "") -> Grid:
         """`sought` is text that names some of its columns."""
         if self.format == "xlsx":
+            from api.formats.readers.xlsx_grid import xlsx_grid  # slow to load
+
             return xlsx_grid(self.source, names, self._options.sheet)
         if self.is_json:
             return json_grid(

@@ -5,6 +5,7 @@ import os
 import pty
 import subprocess
 import sys
+import zipfile
 from datetime import timedelta
 from pathlib import Path
 
@@ -169,3 +170,37 @@ def test_converting_shows_its_progress_on_a_terminal(saved, tmp_path):
     ).read_bytes() == b'{"options":[{"id":"accept","value":1.0,"use":{"a:\\u00e9":1.0}}]}\n'
     os.close(ours)
     os.close(theirs)
+
+
+@pytest.mark.parametrize("end", ["\n", "\r\n", "\r", "\n,,\n", "\n\n"])
+def test_a_long_file_is_cut_alike_with_quotes_and_without(tmp_path, end):
+    rows = [["value", "seats", "request"], *([f" {k}.5", "1 " * (k % 2), f"é{k}"] for k in range(2100))]
+    (tmp_path / "plain").write_bytes(end.join(map(",".join, rows)).encode())
+    (tmp_path / "quoted").write_bytes("\n".join('"{}"'.format('","'.join(row)) for row in rows).encode())
+    for keywords in ({}, {"value": "value"}):
+        plain, quoted = (convert(tmp_path / name, NEW_YORK, **keywords) for name in ("plain", "quoted"))
+        assert plain == quoted
+        assert plain[-1] == {
+            "id": "é2099",
+            "options": [{"id": "accept", "value": 2099.5, "use": {"seats": 1}}],
+        }
+
+
+def test_a_long_row_is_not_hidden_by_a_short_one(saved):
+    with pytest.raises(ValueError, match="row 22: has 3 cells"):
+        convert(saved("a,b\n" + "1,2\n" * 20 + "1,2,3\n4\n"), use={"x": "b"})
+
+
+def test_an_open_document_is_a_workbook_too(tmp_path):
+    cells = (
+        'office:value-type="string" office:string-value="Paid"',
+        'office:value-type="float" office:value="2.5"',
+    )
+    rows = "".join(f"<table:table-row><table:table-cell {cell}/></table:table-row>" for cell in cells)
+    with zipfile.ZipFile(tmp_path / "book", "w") as book:
+        book.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        book.writestr("META-INF/manifest.xml", "<manifest:manifest/>")
+        book.writestr(
+            "content.xml", f'<office:body><table:table table:name="A">{rows}</table:table></office:body>'
+        )
+    assert of_options(convert(tmp_path / "book", **ONE_SEAT, value="Paid"), "value") == [2.5]
