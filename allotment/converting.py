@@ -66,7 +66,10 @@ def converted_for(
 def spec_for_reading(allocator: "Allocator") -> Spec:
     """As much of an allocator's spec as it takes to read a table."""
     spec = make_spec(allocator.horizon, {}, problem=allocator.problem, timezone=allocator.timezone)
-    resources = {name: Resource(resets=cast(Resets, own.resets)) for name, own in allocator.resources.items()}
+    resources = {
+        name: Resource(resets=cast(Resets, own.resets), rolling_seconds=own.rolling_seconds)
+        for name, own in allocator.resources.items()
+    }
     return with_resources(spec, resources).changed(
         window=allocator.window and Window(seconds=allocator.window.seconds)
     )

@@ -37,6 +37,7 @@ class Amendment(NamedTuple):
     is_new_revision: bool  # a top-up alone is none, so no worker loads the allocator again
     learns: bool
     sets_horizon: bool
+    moves: bytes  # pairs of account numbers: a member's, and the one that it had
     extras: Mapping[int, int]
     references: bytes
     most_members: int
@@ -123,6 +124,7 @@ async def amend(redis: Connection, revision: Revision, change: Amendment) -> Non
         calendars=change.calendars,
         learns=change.learns,
         sets_horizon=change.sets_horizon,
+        moves=change.moves,
         extras=layout.pack_uses(change.extras),
         references=change.references,
         most_members=change.most_members,

@@ -15,7 +15,7 @@ from storage.ledger import Revision
 
 _MOMENT = struct.Struct("<8d")
 # The columns of a row of `view.lua`, after the account's number. Each amount takes two.
-_USED, _EXTRA, _SETTLED, _MEMBERS, _COLUMNS = 0, 2, 4, 6, 7
+_USED, _EXTRA, _SETTLED, _MEMBERS, _CREDIT, _NEXT_END, _COLUMNS = 0, 2, 4, 6, 7, 9, 10
 _STEP = 1_000  # accounts
 _TOTAL_MARK = b"\xff"  # starts the field of a family's own account
 
@@ -24,9 +24,11 @@ class Balance(NamedTuple):
     """Amounts are in billionths."""
 
     used: int
-    extra: int
+    extra: int  # with its credit
     settled: int  # the part of `used` that is final
     members: int  # of a family
+    credit: int
+    next_end: float  # when some use next leaves an account that keeps its own spans, or 0
 
 
 @dataclass(frozen=True)
@@ -76,7 +78,14 @@ class Balances:
             return int(row[column]) * BILLION + int(row[column + 1])
 
         return [
-            Balance(amount(row, _USED), amount(row, _EXTRA), amount(row, _SETTLED), int(row[_MEMBERS]))
+            Balance(
+                amount(row, _USED),
+                amount(row, _EXTRA),
+                amount(row, _SETTLED),
+                int(row[_MEMBERS]),
+                amount(row, _CREDIT),
+                row[_NEXT_END],
+            )
             for row in whole.tolist()
         ]
 
@@ -154,14 +163,14 @@ class Scan(NamedTuple):
 
 
 async def scan(
-    redis: Connection, revision: Revision, resets: str, prefix: str, place: Scan, count: int
+    redis: Connection, revision: Revision, kind: int, prefix: str, place: Scan, count: int
 ) -> tuple[Scan | None, dict[bytes, bytes]]:
     """One step through about `count` accounts: the next place, and those found by their fields."""
     cursor, stored = await steps.scan_accounts(
         redis,
         revision.name,
         revision=revision.token,
-        kind=layout.KINDS[resets],
+        kind=kind,
         in_joined=place.in_joined,
         pattern=re.sub(r"[][*?\\]", r"\\\g<0>", prefix) + "*",
         cursor=b"%d" % place.cursor,
@@ -178,15 +187,21 @@ async def all_named(redis: Connection, revision: Revision, resets: str) -> dict[
     used: dict[layout.Account, int] = {}
     place: Scan | None = Scan()
     while place and not place.in_joined:
-        place, found = await scan(redis, revision, resets, "", place, _STEP)
+        place, found = await scan(redis, revision, layout.KINDS[resets], "", place, _STEP)
         for field, stored in found.items():
-            if stored:
+            if stored and _is_of_format_2(field):
                 account = (
                     int.from_bytes(field[1:], "little") if field.startswith(_TOTAL_MARK) else field.decode()
                 )
                 units, billionths, *_ = _doubles(stored)
                 used[account] = int(units) * BILLION + int(billionths)
     return used
+
+
+def _is_of_format_2(field: bytes) -> bool:
+    """Not a credit's id, nor an account with a mark."""
+    is_total = field.startswith(_TOTAL_MARK)
+    return len(field) == 5 if is_total else layout.MARK not in field and not field.startswith(b"\xfa")
 
 
 async def charges_on_negative_accounts(redis: Connection, revision: Revision) -> list[layout.Charge]:

@@ -20,8 +20,8 @@ BILLION = 10**9
 # Far above any total, and finite, so that Lua's arithmetic needs no special case.
 NO_LIMIT = 1e300
 
-# What resets a resource, or ends a period.
-Resets = IntEnum("Resets", "PERIOD NEVER MINUTE HOUR DAY WEEK MONTH YEAR", start=0)
+# What resets a resource, or ends a period. A calendar with a start of its own is that plus FROM_START.
+Resets = IntEnum("Resets", "PERIOD NEVER MINUTE HOUR DAY WEEK MONTH YEAR ROLLING FROM_START", start=0)
 Reason = IntEnum("Reason", "CHOSEN FALLBACK PRICED_OUT EXHAUSTED STOPPED")
 Ending = IntEnum("Ending", "RELEASE CONFIRM SETTLE")
 
@@ -51,7 +51,7 @@ class Part(IntEnum):
     SETTLEMENT = 7  # its nonce, and the final value
     FINAL_CHARGE = 8  # unless it is the first one
     FINAL_OVERAGE = 9
-    RELEASE = 10  # its nonce
+    RELEASE = 10  # its nonce, or nothing where a late settlement has undone it
 
 
 ENUMERATIONS = (Resets, Reason, Ending, Failure, Part)
@@ -72,6 +72,7 @@ _RECORD, _FORMAT_MARK = struct.Struct("<8xQ8xIB"), 64  # fingerprint, nonce, tim
 _PART, _DOUBLE = struct.Struct("<BI"), struct.Struct("<d")
 _SETTLEMENT = struct.Struct("<Qd")
 _TAGGED = 2**31
+MARK = b"\xff"  # with four more bytes, it ends the name of an account that is not on a plain calendar
 _TAG, _NAMED_TAG = struct.Struct("<Id"), struct.Struct("<IdBI")  # resource, span; calendar, family plus 1
 _REFERENCE = struct.Struct("<IIIBdI")  # number, resource, family plus 1, calendar, lapse, bytes of its name
 _OFFSET = np.dtype([("since", "<f8"), ("seconds", "<i4")])
@@ -79,6 +80,21 @@ KINDS = {kind.name.lower(): kind.value for kind in Resets}
 
 Account = int | str  # a numbered one's number, or a named one's name
 Charge = Mapping[Account, int]  # billionths, over all spans
+Outlook = list[tuple[float, int]]  # until when each amount counts against a max; 0 is the next reset
+
+
+class Spanning(NamedTuple):
+    """How a named account's spans are told apart."""
+
+    kind: int  # of `Resets`
+    number: float | None = None  # how long it rolls, or the local time that its calendar counts from
+    mark: bytes = b""
+
+
+class Detail(NamedTuple):
+    now: float
+    window: int  # the number of the period's window, if it has one
+    accounts: list[Outlook]
 
 
 class Counters(NamedTuple):
@@ -160,9 +176,23 @@ def read_charge(packed: bytes, at: int = 0) -> Charge:
         if account >= _TAGGED:
             tag = packed[at : at + account - _TAGGED]
             at += len(tag)
-            account = tag[_NAMED_TAG.size :].decode() if len(tag) > _TAG.size else _TAG.unpack(tag)[0]
+            account = (
+                tag[_NAMED_TAG.size :].partition(MARK)[0].decode()
+                if len(tag) > _TAG.size
+                else _TAG.unpack(tag)[0]
+            )
         charge[account] = charge.get(account, 0) + int(units) * BILLION + billionths
     return charge
+
+
+def read_detail(packed: bytes) -> Detail:
+    (now, window), at, accounts = struct.unpack_from("<dd", packed), 16, []
+    while at < len(packed):
+        end = at + 4 + 24 * int.from_bytes(packed[at : at + 4], "little")
+        parts = struct.iter_unpack("<3d", packed[at + 4 : end])
+        accounts.append([(until, int(units) * BILLION + int(part)) for until, units, part in parts])
+        at = end
+    return Detail(now, int(window), accounts)
 
 
 def pack_line(
@@ -174,15 +204,18 @@ def pack_line(
 
 
 def pack_reference(
-    number: int, resource: int, family: int | None, resets: str, name: str, lapses_at: float = math.inf
+    number: int, resource: int, family: int | None, spanning: Spanning, name: str, lapses_at: float = math.inf
 ) -> bytes:
     """`resource` has the account's limit. A family's own account, which sums its members, has no name."""
-    text = name.encode()
-    of_family = 0 if family is None else family + 1
-    return _REFERENCE.pack(number, resource, of_family, KINDS[resets], lapses_at, len(text)) + text
+    kind, its_number, mark = spanning
+    text, of_family = name.encode() + mark, 0 if family is None else family + 1
+    its_number = lapses_at if its_number is None else its_number
+    return _REFERENCE.pack(number, resource, of_family, kind, its_number, len(text)) + text
 
 
-def pack_clock(by_requests: bool, every: str | None, has_season: bool, now: float, calendars: bytes) -> bytes:
+def pack_clock(
+    by_requests: bool, every: str | None, start: float | None, has_season: bool, now: float, calendars: bytes
+) -> bytes:
     """What `_spans.lua` starts from: the first period, and a clock that has not been set."""
     spans = {kind: {"number": 0, "id": 0, "side": 0} for kind in calendars}
     first_period = {"number": -math.inf, "id": 1, "side": 1, "last": 0}
@@ -190,6 +223,7 @@ def pack_clock(by_requests: bool, every: str | None, has_season: bool, now: floa
         {
             "by_requests": by_requests,
             "every": KINDS[every] if every else False,
+            "start": False if start is None else start,  # the local time that `every` counts from
             "has_season": has_season,
             "now": now,
             "is_set": False,

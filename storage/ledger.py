@@ -20,8 +20,8 @@ Rule = Literal["stop", "skip", "next_best", "exceed", "closed", "force"]
 PackedDecision = int | tuple[int, bytes]
 
 _TIME = struct.Struct("<d")
-_ENDING, _SIZE = struct.Struct("<QdBdI"), struct.Struct("<I")  # as `settle.lua` describes them
-_ENDED = struct.Struct("<dd")
+_ENDING, _SIZE = struct.Struct("<QdBBdI"), struct.Struct("<I")  # as `settle.lua` describes them
+_ENDED, _HEAD = struct.Struct("<dd"), struct.Struct("<QQ")
 
 
 class Revision(NamedTuple):
@@ -60,6 +60,8 @@ class Terms(NamedTuple):
     is_purchase: bool = False  # its quote has been counted as traffic already
     timings: bytes = b""  # by request: its time or NaN, and how long it holds or 0
     replaces: str | None = None  # of a lone request
+    amends: bool = False  # that decision, and does not only take its place
+    detailed: bytes = b""  # pairs: a request's place, and the number of an account that it names or -1
     candidates: bytes = b""  # the requests that a learning allocator may keep
     room_bytes: int = 0  # for all that it keeps
 
@@ -68,6 +70,7 @@ class Committed(NamedTuple):
     period: int
     now: float
     decisions: list[PackedDecision]  # for the first of the requests, and at least one
+    details: list[bytes] | None = None  # likewise, if any has asked
     pulse: bytes | None = None  # if the allocator learns
 
 
@@ -77,6 +80,15 @@ class Ended(msgspec.Struct, gc=False):
     period: int
     value: float  # the decision's, before this
     use: Charge  # the same
+
+
+class Credit(NamedTuple):
+    id: str
+    fingerprint: int
+    nonce: int
+    account: int
+    billionths: int
+    references: bytes
 
 
 class Found(NamedTuple):
@@ -107,6 +119,8 @@ async def commit(redis: Connection, revision: Revision, proposal: PackedProposal
             timings=terms.timings,
             progress=proposal.progress,
             replaces=terms.replaces,
+            amends=terms.amends,
+            detailed=terms.detailed,
             candidates=terms.candidates,
             room_bytes=terms.room_bytes,
             first_times=terms.counting.first_times,
@@ -118,14 +132,20 @@ async def commit(redis: Connection, revision: Revision, proposal: PackedProposal
 
 
 def pack_release(nonce: int, period: int | None) -> bytes:
-    return _ENDING.pack(nonce, period or 0, Ending.RELEASE, 0, 0) + bytes(2 * _SIZE.size)
+    return _ENDING.pack(nonce, period or 0, Ending.RELEASE, False, 0, 0) + bytes(2 * _SIZE.size)
 
 
 def pack_settlement(
-    nonce: int, period: int | None, value: float | None, use: bytes | None, references: bytes, outcome: bytes
+    nonce: int,
+    period: int | None,
+    force: bool,
+    value: float | None,
+    use: bytes | None,
+    references: bytes,
+    outcome: bytes,
 ) -> bytes:
     action, use = (Ending.CONFIRM, b"") if use is None else (Ending.SETTLE, use)
-    head = _ENDING.pack(nonce, period or 0, action, math.nan if value is None else value, len(use))
+    head = _ENDING.pack(nonce, period or 0, action, force, math.nan if value is None else value, len(use))
     return b"".join((head, use, _SIZE.pack(len(references)), references, _SIZE.pack(len(outcome)), outcome))
 
 
@@ -144,6 +164,24 @@ def _ended(reply: bytes | list[Any]) -> Ended | Found | Refused:
         return _found(*reply) if len(reply) > 1 else Refused(reply[0].decode())
     period, value = _ENDED.unpack_from(reply)
     return Ended(int(period), value, layout.read_charge(reply, _ENDED.size))
+
+
+async def credit(
+    redis: Connection, revision: Revision, asked: Credit, most_members: int
+) -> tuple[int, int, layout.Detail]:
+    """The fingerprint and the nonce of the credit that stands under this id, and the account as it is now."""
+    head, detail = await steps.credit(
+        redis,
+        revision.name,
+        revision=revision.token,
+        id=asked.id,
+        head=_HEAD.pack(asked.fingerprint, asked.nonce),
+        use=layout.pack_uses({asked.account: asked.billionths}),
+        references=asked.references,
+        most_members=most_members,
+    )
+    fingerprint, nonce = _HEAD.unpack(head)
+    return fingerprint, nonce, layout.read_detail(detail)
 
 
 async def find(redis: Connection, revision: Revision, period: int | None, id: str) -> Found:

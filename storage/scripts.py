@@ -16,10 +16,13 @@ Step = TypeVar("Step", bound=Callable[..., Any])
 _FOLDER = files("storage") / "lua"
 _FOR_ALL = ("_allocator", "_calendar", "_store", "_older_clock", "_spans")
 _FOR_THE_LEDGER = (
+    "_slices",
     "_accounts",
     "_charges",
     "_older_records",
     "_decisions",
+    "_credits",
+    "_detail",
     "_traffic",
     "_learning",
     "_ledger",

@@ -45,6 +45,7 @@ async def amend(
     calendars: bytes,
     learns: bool,
     sets_horizon: bool,
+    moves: bytes,
     extras: bytes,
     references: bytes,
     most_members: int,
@@ -107,6 +108,8 @@ async def commit(
     timings: bytes,
     progress: float | None,
     replaces: str | None,
+    amends: bool,
+    detailed: bytes,
     candidates: bytes,
     room_bytes: int,
     first_times: int,
@@ -119,6 +122,21 @@ async def commit(
 @script(uses_ledger=True, must_last=True)
 async def settle(
     redis: Connection, name: str, /, *, revision: bytes, most_members: int, rows: bytes, ids: Sequence[str]
+) -> Any: ...
+
+
+@script(uses_ledger=True, must_last=True)
+async def credit(
+    redis: Connection,
+    name: str,
+    /,
+    *,
+    revision: bytes,
+    id: str,
+    head: bytes,
+    use: bytes,
+    references: bytes,
+    most_members: int,
 ) -> Any: ...
 
 

@@ -125,7 +125,7 @@ def _parsed(item: Item) -> tuple[_Parsed, int]:
 
 def _decided(client: Client, args: argparse.Namespace, group: list[_Parsed]) -> Iterator[Decision | ApiError]:
     """A bad request refuses its batch and charges nothing, so the halves are tried until it stands alone."""
-    asked = {"explain": args.explain, "dry_run": args.dry_run}
+    asked = {"explain": args.explain, "dry_run": args.dry_run, "detail": args.detail}
     try:
         requests = []
         for _, request in group:

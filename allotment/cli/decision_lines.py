@@ -56,6 +56,14 @@ def _cells(item: Item, slot: Decision | ApiError) -> tuple[output.Cell, ...]:
     details = [word for word in ("replayed", "released") if getattr(slot, word)]
     if slot.blocked_by:
         details.append(f"short of {', '.join(slot.blocked_by)}")
+    if limited := {name: each for name, each in (slot.balances or {}).items() if each.remaining is not None}:
+        details.append(
+            f"left {', '.join(f'{name}={output.shown(n.remaining)}' for name, n in limited.items())}"
+        )
+    if slot.retry_after_seconds is not None:
+        details.append(f"retry in {output.shown(slot.retry_after_seconds)} s")
+    if slot.least_value:
+        details.append(f"worthwhile from {output.shown(slot.least_value)}")
     if slot.explain:
         for title, numbers in (("prices", slot.explain.prices), ("scores", slot.explain.scores)):
             details.append(f"{title} {', '.join(f'{name}={output.shown(n)}' for name, n in numbers.items())}")

@@ -67,6 +67,10 @@ def amounts(group: Any, flag: str, help: str) -> None:
     )
 
 
+def signed_amount(parser: argparse.ArgumentParser, name: str, help: str) -> None:
+    parser.add_argument(name, type=_amount, metavar="RESOURCE=AMOUNT", help=help)
+
+
 def limits(group: Any) -> None:
     amounts(group, "--max", "a budget; a name such as 'user:*' gives one to each member")
     amounts(group, "--min", "what a resource must deliver")
@@ -75,7 +79,21 @@ def limits(group: Any) -> None:
         type=_pair("WHEN"),
         action=_ByResource,
         metavar="RESOURCE=WHEN",
-        help="period (the default), never, minute, hour, day, week or month",
+        help="period (the default), never, minute, hour, day, week, month or year",
+    )
+    group.add_argument(
+        "--rolling",
+        type=_amount,
+        action=_ByResource,
+        metavar="RESOURCE=SECONDS",
+        help="in place of --resets: no stretch of this length holds more than the max",
+    )
+    group.add_argument(
+        "--start",
+        type=_pair("DAY"),
+        action=_ByResource,
+        metavar="RESOURCE=DAY",
+        help="the day or time that its calendar counts from",
     )
     group.add_argument(
         "--resources", metavar="FILE", help="a CSV or xlsx table with columns resource and max"
@@ -96,9 +114,7 @@ def spec(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--window", metavar="EVERY", help="a period is an hour, day, week, month, year, or SECONDS"
     )
-    group.add_argument(
-        "--window-start", metavar="TIME", help="when the first period of so many seconds begins"
-    )
+    group.add_argument("--window-start", metavar="TIME", help="the day or time that the periods count from")
     group.add_argument("--timezone", metavar="ZONE", help="such as Europe/Berlin; default: UTC")
     group.add_argument(
         "--clock", choices=CHOICES["clock"], help="requests: follow their times, to replay a log"

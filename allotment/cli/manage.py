@@ -18,7 +18,7 @@ def create(args: argparse.Namespace) -> int:
     with remote.connect(args) as client:
         made = client.create(args.name, spec)
     advice = ""
-    if made.learn and (made.horizon or made.window or made.season_days):
+    if made.learn:
         advice = f"\nNext: allotment decide {made.name} REQUESTS, or train it first if you have samples"
     elif made.policy is None:
         advice = f"\nNext: allotment train {made.name} SAMPLES"
@@ -29,7 +29,7 @@ def update(args: argparse.Namespace) -> int:
     changes = {
         name: given for name in ("horizon", "learn", "now") if (given := getattr(args, name)) is not None
     }
-    if resources := limits_of(args, {}):
+    if resources := limits_of(args, {}) | dict.fromkeys(args.ordinary or ()):
         changes["resources"] = resources
     if not changes:
         args.usage_error("say what to change, such as with --max, --extra, --horizon or --learn")

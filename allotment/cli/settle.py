@@ -12,7 +12,9 @@ from allotment.client import ApiError
 def settle(args: argparse.Namespace) -> int:
     remote.check_sendable({"id": args.id, "use": args.use, "value": args.value})
     with remote.connect(args) as client:
-        settled = client.settle(args.name, args.id, args.use, value=args.value, period=args.period)
+        settled = client.settle(
+            args.name, args.id, args.use, value=args.value, period=args.period, force=args.force
+        )
     facts = [f"value {output.shown(settled.value)}", f"use {_listed(settled.use)}"]
     facts += [f"past the limit by {_listed(settled.overage)}"] * bool(settled.overage)
     line = f"{output.shown(settled.id)}: settled{' already' * settled.replayed}; {'; '.join(facts)}"

@@ -17,7 +17,8 @@ from service.core.limits import Limits
 from service.core.spec import FAMILY_MARK, Spec
 
 _FIELDS = ("horizon", "problem", "mode", "on_exhaustion", "season_days", "timezone", "clock", "seed", "learn")
-_LIMITS = ("max", "min", "resets", "extra")
+_LIMITS = ("max", "min", "resets", "rolling", "start", "extra")
+_FIELD_OF = {"rolling": "rolling_seconds"}
 
 
 def stated_spec(args: argparse.Namespace, path: str | None) -> dict[str, Any]:
@@ -45,10 +46,17 @@ def limits_of(args: argparse.Namespace, resources: dict[str, Any]) -> dict[str, 
         output.print_warnings(warnings)
     for limit in _LIMITS:
         for name, given in (vars(args).get(limit) or {}).items():
-            if limit == "resets" and name not in resources:
-                args.usage_error(exits.printable(f"--resets: {name!r} has no limit; give it a --max too"))
+            # An update may move the start of what is there already.
+            if name not in resources and (
+                limit in ("resets", "rolling") or (limit == "start" and "extra" not in args)
+            ):
+                args.usage_error(
+                    exits.printable(f"{flag_of(limit)}: {name!r} has no limit; give it a --max too")
+                )
             stated = resources.get(name, {})
-            resources[name] = (stated if isinstance(stated, dict) else {"max": stated}) | {limit: given}
+            resources[name] = (stated if isinstance(stated, dict) else {"max": stated}) | {
+                _FIELD_OF.get(limit, limit): given
+            }
     return resources
 
 
@@ -99,9 +107,9 @@ def _window(args: argparse.Namespace) -> dict[str, Any]:
     try:
         seconds = float(args.window or "")
     except ValueError:
-        if args.window_start:
-            args.usage_error("--window-start goes with a --window of so many seconds")
-        return {"every": args.window}
+        if not args.window:
+            args.usage_error("--window-start goes with a --window")
+        return {"every": args.window} | ({"start": args.window_start} if args.window_start else {})
     if not (args.window_start and math.isfinite(seconds)):
         args.usage_error("a --window of so many seconds needs a --window-start")
     return {"start": args.window_start, "seconds": seconds}

@@ -129,6 +129,9 @@ def _decide(parser: ArgumentParser) -> None:
     parser.add_argument("--csv", action="store_true", help="print CSV, with each request's row in the input")
     parser.add_argument("--dry-run", action="store_true", help="charge and record nothing")
     parser.add_argument("--explain", action="store_true", help="add the prices and each option's score")
+    parser.add_argument(
+        "--detail", action="store_true", help="add what is left, when to retry, and the least value"
+    )
     flags.exports(parser)
 
 
@@ -141,6 +144,7 @@ def _settle(parser: ArgumentParser) -> None:
     parser.add_argument("id", metavar="ID", help="the request's id")
     flags.amounts(parser, "--use", "the whole final use; default: the decision's")
     parser.add_argument("--value", type=float, help="the final value; default: the decision's")
+    parser.add_argument("--force", action="store_true", help="charge it even if its hold has expired")
     parser.add_argument(
         "--period", type=int, metavar="N", help="the decision's; default: the latest with this id"
     )
@@ -154,6 +158,16 @@ def _release(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--period", type=int, metavar="N", help="the decisions'; default: the latest with each id"
     )
+
+
+def _credit(parser: ArgumentParser) -> None:
+    examples = """
+        allotment credit shop payment-981 wallet:ada=25
+        allotment credit shop refund-981 wallet:ada=-25
+    """
+    _remote(parser, "Add to what a resource or a member may use. Each id counts once.", examples)
+    parser.add_argument("id", metavar="ID", help="such as the payment's")
+    flags.signed_amount(parser, "credit", "it lasts until the next reset; a negative one takes back")
 
 
 def _status(parser: ArgumentParser) -> None:
@@ -174,6 +188,9 @@ def _update(parser: ArgumentParser) -> None:
     _remote(parser, "Change limits, add resources, or top some up. Spend and the policy are kept.", examples)
     flags.limits(parser)
     flags.amounts(parser, "--extra", "so much more than max, until the next reset")
+    parser.add_argument(
+        "--ordinary", metavar="MEMBER", action="append", help="give it its family's limits again"
+    )
     parser.add_argument("--now", metavar="TIME", help="set a clock that follows the requests")
     flags.reading(parser, leave_out=["date_order"])
 
@@ -211,6 +228,7 @@ COMMANDS = {
     "decide": Command("decide.run", "decide a file or a pipe", _decide),
     "settle": Command("settle.settle", "give a decision its final use and value", _settle),
     "release": Command("settle.release", "give a decision's use back", _release),
+    "credit": Command("credit.run", "add to a wallet or a budget", _credit),
     "status": Command("status.run", "show an allocator, or list them", _status),
     "update": Command("manage.update", "change limits, or top them up", _update),
     "next-period": Command("manage.next_period", "start the next period", _next_period),

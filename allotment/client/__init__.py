@@ -72,10 +72,11 @@ class Client(_Base[httpx.Client]):
         batch_size: int = BATCH_SIZE,
         explain: bool = False,
         dry_run: bool = False,
+        detail: bool = False,
     ) -> Iterator[Decision | ApiError]:
         """`decide_batch` for any number of requests. Each batch is sent when the iteration reaches it."""
         for sent in batches(map(_sized, requests), batch_size):
-            yield from self._send(batch_call(name, sent, explain, dry_run))
+            yield from self._send(batch_call(name, sent, explain, dry_run, detail))
 
     def _send(self, call: Call[Reply]) -> Reply:
         attempt = 0
@@ -113,15 +114,16 @@ class AsyncClient(_Base[httpx.AsyncClient]):
         batch_size: int = BATCH_SIZE,
         explain: bool = False,
         dry_run: bool = False,
+        detail: bool = False,
     ) -> AsyncIterator[Decision | ApiError]:
         """`decide_batch` for any number of requests. Each batch is sent when the iteration reaches it."""
         batcher = Batcher[tuple[str, bytes]](batch_size)
         async for request in requests if isinstance(requests, AsyncIterable) else _one_by_one(requests):
             for sent in batcher.add(*_sized(request)):
-                for slot in await self._send(batch_call(name, sent, explain, dry_run)):
+                for slot in await self._send(batch_call(name, sent, explain, dry_run, detail)):
                     yield slot
         for sent in batcher.flush():
-            for slot in await self._send(batch_call(name, sent, explain, dry_run)):
+            for slot in await self._send(batch_call(name, sent, explain, dry_run, detail)):
                 yield slot
 
     async def _send(self, call: Call[Reply]) -> Reply:

@@ -46,10 +46,27 @@ class Explanation(Struct):
     expected: dict[str, Expected] = {}
 
 
+class Remaining(Struct):
+    max: Decimal | None
+    remaining: Decimal | None
+    resets_at: datetime | None
+
+
+class Credit(Remaining):
+    id: str
+    resource: str
+    amount: Decimal
+    replayed: bool
+
+
 class _Additions(Struct, kw_only=True):
     released: bool = False  # its use has gone back, so this replay is no acceptance
     expires_at: datetime | None = None  # of a hold
     overage: Amounts | None = None  # if it was forced
+    # With `detail`:
+    balances: dict[str, Remaining] | None = None
+    retry_after_seconds: float | None = None
+    least_value: float | None = None
 
 
 class Decision(_Additions, omit_defaults=True):
@@ -147,6 +164,7 @@ class Balance(Struct, kw_only=True, omit_defaults=True):
     extra: Decimal | None = None
     resets_at: datetime | None = None
     members: int | None = None
+    credit: Decimal | None = None
 
 
 class Ledger(Struct, kw_only=True, omit_defaults=True):
@@ -166,6 +184,8 @@ class ResourceLimits(Struct, omit_defaults=True):
     min: Decimal | None = None
     max_use: Decimal | None = None
     resets: str = "period"
+    rolling_seconds: float | None = None
+    start: datetime | None = None
 
 
 class Window(Struct, omit_defaults=True):

@@ -152,28 +152,46 @@ class Routes:
 
     @route
     def decide(
-        self, name: str, request: Fields, *, explain: bool = False, dry_run: bool = False
+        self,
+        name: str,
+        request: Fields,
+        *,
+        explain: bool = False,
+        dry_run: bool = False,
+        detail: bool = False,
     ) -> Call[Decision]:
         """Choose one of the request's options, or none, and charge it."""
         id, body = identified(request)
-        query = {"explain": explain or None, "dry_run": dry_run or None}
+        query = {"explain": explain or None, "dry_run": dry_run or None, "detail": detail or None}
         return Call("POST", _path(name, "decide"), _as(Decision), body, query, ids=(id,))
 
     @route
     def decide_batch(
-        self, name: str, requests: Iterable[Fields], *, explain: bool = False, dry_run: bool = False
+        self,
+        name: str,
+        requests: Iterable[Fields],
+        *,
+        explain: bool = False,
+        dry_run: bool = False,
+        detail: bool = False,
     ) -> Call[Slots]:
         """One call. A malformed request refuses them all; an id conflict is an ApiError in its own slot."""
-        return batch_call(name, list(map(identified, requests)), explain, dry_run)
+        return batch_call(name, list(map(identified, requests)), explain, dry_run, detail)
 
     @route
-    def decide_stream(self, name: str, requests: Iterable[Fields]) -> Call[Slots]:
+    def decide_stream(self, name: str, requests: Iterable[Fields], *, detail: bool = False) -> Call[Slots]:
         """One call, in which any bad request is an ApiError in its own slot and the rest are decided."""
         sent = list(map(identified, requests))
         ids, body = tuple(id for id, _ in sent), b"".join(line + b"\n" for _, line in sent)
         path, headers = _path(name, "decide", "stream"), {"content-type": MEDIA_TYPES["ndjson"]}
         return Call(
-            "POST", path, lambda lines: _slots(lines.splitlines(), ids, Decision), body, {}, headers, ids
+            "POST",
+            path,
+            lambda lines: _slots(lines.splitlines(), ids, Decision),
+            body,
+            {"detail": detail or None},
+            headers,
+            ids,
         )
 
     @route
@@ -198,9 +216,21 @@ class Routes:
         *,
         value: float | None = None,
         period: int | None = None,
+        force: bool = False,
     ) -> Call[replies.Settlement]:
-        """Give a decision its final use and value. With neither, confirm it as it is."""
-        return _post(_path(name, "settle"), replies.Settlement, id=id, use=use, value=value, period=period)
+        """Give a decision its final use and value. With neither, confirm it as it is.
+
+        With `force`, a hold that has already expired is charged too.
+        """
+        return _post(
+            _path(name, "settle"),
+            replies.Settlement,
+            id=id,
+            use=use,
+            value=value,
+            period=period,
+            force=force or None,
+        )
 
     @route
     def settle_batch(
@@ -221,6 +251,11 @@ class Routes:
         """One call. Each is an id or has the fields of `release`, and one that fails is an ApiError."""
         asked = [each if isinstance(each, Mapping) else {"id": each} for each in releases]
         return _endings(_path(name, "release", "batch"), "releases", asked, replies.Release)
+
+    @route
+    def credit(self, name: str, id: Id, resource: str, amount: float | Decimal) -> Call[replies.Credit]:
+        """Add to what a resource or a member may use, until its next reset. Each id counts once."""
+        return _post(_path(name, "credits"), replies.Credit, id=id, resource=resource, amount=amount)
 
     @route
     def start_survey(
@@ -262,9 +297,11 @@ class _FailedSlot(msgspec.Struct):
     error: replies.Problem
 
 
-def batch_call(name: str, sent: list[tuple[str, bytes]], explain: bool, dry_run: bool) -> Call[Slots]:
+def batch_call(
+    name: str, sent: list[tuple[str, bytes]], explain: bool, dry_run: bool, detail: bool = False
+) -> Call[Slots]:
     ids, body = tuple(id for id, _ in sent), b'{"requests":[%b]}' % b",".join(body for _, body in sent)
-    query = {"explain": explain or None, "dry_run": dry_run or None}
+    query = {"explain": explain or None, "dry_run": dry_run or None, "detail": detail or None}
     path = _path(name, "decide", "batch")
     return Call("POST", path, partial(_slots_under, "decisions", ids, Decision), body, query, ids=ids)
 

@@ -116,7 +116,8 @@ def of_values(sheet: Sheet, values: Floats, orders: Sequence[str] | None) -> Ite
 def of_returns(recipe: Recipe, spec: Spec) -> Iterator[str]:
     """Some resources are used up and not lent: a clock renews them, or they are named as money is."""
     for name, expression in (recipe.use or {}).items():
-        resets = spec.resources[name].resets if name in spec.resources else "never"
+        own = spec.resources.get(name)
+        resets = "never" if own is None else "rolling" if own.rolling_seconds else own.resets
         if _SPENT.search(name) or (resets != "never" and (resets != "period" or spec.window is not None)):
             yield (
                 f"with --seconds and no --final, all of {quoted(name)} comes back after each request; "

@@ -176,6 +176,7 @@ def _tidy_request(request: Any) -> None:
     """Ids as text and amounts in one form, so that equal bodies have equal fingerprints."""
     request.id = None if request.id is None else str(request.id)
     request.replaces = None if request.replaces is None else str(request.replaces)
+    request.amends = None if request.amends is None else str(request.amends)
     for option in request.options:
         option.id = str(option.id)
         _tidy_use(option.use)
@@ -207,7 +208,7 @@ def _tidy_use(use: dict[str, Any]) -> None:
 def _as_ending(body: ReleaseBody) -> Release:
     if isinstance(body, SettleBody):
         return Settlement(
-            body.id, body.period, body.value, body.use if "use" in body.model_fields_set else None
+            body.id, body.period, body.value, body.use if "use" in body.model_fields_set else None, body.force
         )
     return Release(body.id, body.period)
 
@@ -229,6 +230,7 @@ def _request_type(limits: Limits, name: Any, id: Any, amount: Any, *, has_outcom
         ("time", float | name | None, None),
         ("hold_seconds", Annotated[float, Meta(ge=0.001, le=limits.hold_seconds)] | None, None),
         ("replaces", id | None, None),
+        ("amends", id | None, None),
     ]
     return _struct(Request, fields)
 

@@ -4,16 +4,24 @@ from typing import Annotated
 
 from fastapi import Query, Request, Response
 
-from api.formats.schemas.replies import AllocatorList, AllocatorReply, ResourcesReply, ResourceStatus
-from api.formats.schemas.requests import PeriodBody
+from api.formats.schemas.replies import (
+    AllocatorList,
+    AllocatorReply,
+    CreditReply,
+    ResourcesReply,
+    ResourceStatus,
+)
+from api.formats.schemas.requests import CreditBody, PeriodBody
 from api.formats.schemas.specs import PatchBody, SpecBody
 from api.http.openapi import body
 from api.http.wire import read_model, read_no_fields, reply
 from api.routes.common import After, Limit, Name, allocator_router
 from api.services import Wired
 from service.allocators import lifecycle
+from service.allocators.patching import Patch
 from service.core.amounts import rounded
 from service.core.threads import MANY_RESOURCES, in_thread_if
+from service.deciding import credits
 from service.reporting import resources, status
 
 router = allocator_router("Allocators")
@@ -60,12 +68,14 @@ async def amend_allocator(services: Wired, name: Name, request: Request) -> Resp
     extras = {
         key: rounded(each.extra or 0)
         for key, each in asked.resources.items()
-        if "extra" in each.model_fields_set
+        if each and "extra" in each.model_fields_set
     }
     changes = {
-        key: each.stated() for key, each in asked.resources.items() if each.model_fields_set != {"extra"}
+        key: each.stated() if each else None
+        for key, each in asked.resources.items()
+        if not each or each.model_fields_set != {"extra"}
     }
-    patch = lifecycle.Patch(asked.horizon, asked.learn, changes, extras, asked.now)
+    patch = Patch(asked.horizon, asked.learn, changes, extras, asked.now)
     await lifecycle.amend(services.catalogue, name, patch, services.limits)
     return reply(await status.describe(services.catalogue, name))
 
@@ -85,6 +95,18 @@ async def start_period(services: Wired, name: Name, request: Request) -> Respons
     await lifecycle.start_period(services.catalogue, name, asked.period)
     services.refitter.wake(name)
     return reply(await status.describe(services.catalogue, name))
+
+
+@router.post("/{name}/credits", response_model=CreditReply, openapi_extra=body(CreditBody))
+async def add_credit(services: Wired, name: Name, request: Request) -> Response:
+    """Add to what a resource or a member may use, until its next reset. Each id counts once."""
+    asked = await read_model(request, CreditBody, services.limits)
+    (nonce,) = services.decider.nonces.take()
+    return reply(
+        await credits.credit(
+            services.catalogue, name, asked.id, asked.resource, asked.amount, nonce, services.limits.members
+        )
+    )
 
 
 @router.get("/{name}/resources", response_model=ResourcesReply)

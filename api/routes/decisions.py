@@ -36,6 +36,7 @@ from api.services import Services, Wired
 from service.allocators.catalogue import check_can_decide
 from service.core.errors import AllotmentError, Invalid
 from service.core.threads import in_thread_if
+from service.deciding.calls import Flags
 from service.deciding.decisions import Decision
 from service.deciding.settling import Released
 from service.reporting import records
@@ -43,14 +44,13 @@ from service.reporting import records
 router = allocator_router("Decisions")
 
 Explain = Annotated[bool, Query(description="Add the history position, the prices and each option's score.")]
+Detail = Annotated[bool, Query(description="Add the balances, the time to retry and the price to quote.")]
 DryRun = Annotated[bool, Query(description="Charge and record nothing.")]
 
 
-async def decide_one(
-    services: Services, name: str, sent: bytes, explain: bool = False, dry_run: bool = False
-) -> Decision:
+async def decide_one(services: Services, name: str, sent: bytes, flags: Flags) -> Decision:
     request = await in_thread_if(len(sent) > LONG_BODY_BYTES, partial(services.decoder.request, sent))
-    (slot,) = await services.decider.decide(name, [request], len(sent), explain=explain, dry_run=dry_run)
+    (slot,) = await services.decider.decide(name, [request], len(sent), flags=flags)
     if not isinstance(slot, Decision):
         raise slot
     return slot
@@ -58,24 +58,34 @@ async def decide_one(
 
 @router.post("/{name}/decide", response_model=DecisionReply, openapi_extra=body(RequestBody))
 async def decide(
-    services: Wired, name: Name, request: Request, explain: Explain = False, dry_run: DryRun = False
+    services: Wired,
+    name: Name,
+    request: Request,
+    explain: Explain = False,
+    dry_run: DryRun = False,
+    detail: Detail = False,
 ) -> Response:
     """Choose one option, or none, and charge it. A refusal is a decision too, with `option: null`."""
     sent = await read_body(request, services.limits.body_bytes)
-    return reply(await decide_one(services, name, sent, explain, dry_run))
+    return reply(await decide_one(services, name, sent, Flags(explain, dry_run, detail)))
 
 
 @router.post("/{name}/decide/batch", response_model=BatchReply, openapi_extra=body(BatchBody))
 async def decide_batch(
-    services: Wired, name: Name, request: Request, explain: Explain = False, dry_run: DryRun = False
+    services: Wired,
+    name: Name,
+    request: Request,
+    explain: Explain = False,
+    dry_run: DryRun = False,
+    detail: Detail = False,
 ) -> Response:
     """Decided in order. One malformed request refuses them all; a conflict is an `error` in its own slot."""
     sent = await read_body(request, services.limits.body_bytes)
-    return reply(await decide_many(services, name, sent, request.receive, explain, dry_run))
+    return reply(await decide_many(services, name, sent, request.receive, Flags(explain, dry_run, detail)))
 
 
 async def decide_many(
-    services: Services, name: str, sent: bytes, receive: Receive, explain: bool = False, dry_run: bool = False
+    services: Services, name: str, sent: bytes, receive: Receive, flags: Flags
 ) -> dict[str, Any]:
     requests = await in_thread_if(len(sent) > LONG_BODY_BYTES, partial(services.decoder.batch, sent))
     with departure(receive) as left:
@@ -84,8 +94,7 @@ async def decide_many(
             requests,
             len(sent),
             place="requests[{}]".format,
-            explain=explain,
-            dry_run=dry_run,
+            flags=flags,
             has_left=left.done,
         )
     return {"decisions": with_errors(requests, slots)}
@@ -101,11 +110,11 @@ async def decide_many(
         "requestBody": {"content": {streaming.MEDIA_TYPE: FILE, "application/octet-stream": FILE}}
     },
 )
-async def decide_stream(services: Wired, name: Name, request: Request) -> Response:
+async def decide_stream(services: Wired, name: Name, request: Request, detail: Detail = False) -> Response:
     """One request a line, answered as it comes. A bad line gets an `error` line, and the rest go on."""
     is_gzipped(request)  # refuses an unknown coding while the status can still say so
     check_can_decide(await services.catalogue.fresh(name))
-    return streaming.DecisionStream(services, name, request)
+    return streaming.DecisionStream(services, name, request, Flags(detail=detail))
 
 
 @router.get("/{name}/decisions/{id:text}", response_model=RecordedReply)

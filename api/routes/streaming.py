@@ -23,7 +23,7 @@ from service.core.errors import AllotmentError, Invalid, TooLarge
 from service.core.request import Request, check_requests
 from service.core.spec import Spec
 from service.core.threads import in_thread_if
-from service.deciding.calls import GROUP_REQUESTS
+from service.deciding.calls import GROUP_REQUESTS, Flags
 from service.deciding.decisions import Decision, Slot
 from service.jobs.scratch import mend_temporary_folder
 
@@ -47,7 +47,7 @@ class _Lines:
         for number, request in self.requests.items():
             try:
                 check_requests([request], spec, None)
-            except Invalid as error:
+            except AllotmentError as error:
                 self.errors[number] = error
         self.requests = {number: each for number, each in self.requests.items() if number not in self.errors}
 
@@ -59,9 +59,9 @@ class DecisionStream(Response):
     to disk, and a client that is not reading never stops the input.
     """
 
-    def __init__(self, services: Services, name: str, call: Call) -> None:
+    def __init__(self, services: Services, name: str, call: Call, flags: Flags) -> None:
         super().__init__()
-        self._services, self._name, self._call = services, name, call
+        self._services, self._name, self._call, self._flags = services, name, call, flags
         self._parsed: asyncio.Queue[_Lines | None] = asyncio.Queue(maxsize=1)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -117,7 +117,7 @@ class DecisionStream(Response):
         try:
             try:
                 return await self._decided(lines)
-            except Invalid:
+            except (Invalid, TooLarge):
                 # Some line does not suit the spec, and nothing was charged.
                 lines.set_aside_unsuited((await self._services.catalogue.fresh(self._name)).spec)
                 return await self._decided(lines)
@@ -128,7 +128,7 @@ class DecisionStream(Response):
         if not lines.requests:
             return {}
         slots = await self._services.decider.decide(
-            self._name, list(lines.requests.values()), lines.size_bytes
+            self._name, list(lines.requests.values()), lines.size_bytes, flags=self._flags
         )
         return dict(zip(lines.requests, slots, strict=True))
 

@@ -9,9 +9,11 @@ from typing import NamedTuple, TypeVar
 
 from benchmarks.speed.figures import Figure, ratios
 from benchmarks.speed.rig import KINDS, Rig, Server, finish_load, start_load
+from benchmarks.speed.traffic import Shape
 from storage.keys import keys_of
 
 Case = TypeVar("Case", bound=Hashable)
+_USUAL = Shape()
 
 
 class Result(NamedTuple):
@@ -49,9 +51,11 @@ def compared(
     return Figure(what, ratios(above, below), bound, target, show.format(median(above), median(below)))
 
 
-def check_rate(rig: Rig, baseline: Server, kind: str, seconds: int) -> Result:
+def check_rate(
+    rig: Rig, baseline: Server, kind: str, seconds: int, path: str = "/check/any", shape: Shape = _USUAL
+) -> Result:
     rig.settle_down()
-    load = finish_load(start_load(baseline, "/check/any", rig.bodies(kind), KINDS[kind].connections, seconds))
+    load = finish_load(start_load(baseline, path, rig.bodies(kind, shape), KINDS[kind].connections, seconds))
     return Result(load.calls / load.seconds, load.median_ms, load.p99_ms)
 
 

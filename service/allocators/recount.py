@@ -17,7 +17,7 @@ async def recount(redis: Connection, revision: Revision, spec: Spec) -> None:
     charged: Counter[layout.Account] = Counter()
     for charge in await balances.charges_on_negative_accounts(redis, revision):
         charged.update(charge)
-    for resets in set(spec.resets) - {"period"}:
+    for resets in {each.every for each in spec.calendars if not each.is_own} - {"period"}:
         stored = await balances.all_named(redis, revision, resets)
         lines, totals, miscounted = [], Counter[int | None](), set()
         for name, used in stored.items():

@@ -2,12 +2,32 @@
 
 import math
 from collections.abc import Mapping
+from functools import lru_cache
 from itertools import count
+
+from xxhash import xxh32_digest
 
 from service.core.accounts import Accounts, lapses_at
 from service.core.amounts import Amount, to_billionths
+from service.core.calendar import Calendar
 from service.core.spec import Spec
 from storage import layout
+from storage.layout import Spanning
+
+
+@lru_cache(maxsize=4096)
+def spanning_of(calendar: Calendar) -> Spanning:
+    """A calendar that the ledger shares among resources, or else spans that each account keeps for itself."""
+    every, rolling_seconds, start, restart = calendar
+    if not (calendar.is_own or restart):
+        return Spanning(layout.KINDS[every])
+    # Accounts of one name are apart if their calendars differ, so a moved start begins a fresh one.
+    mark = layout.MARK + xxh32_digest(f"{every} {rolling_seconds} {start} {restart}".encode())
+    if rolling_seconds:
+        return Spanning(layout.Resets.ROLLING.value, rolling_seconds, mark)
+    if calendar.is_own:
+        return Spanning(layout.Resets.FROM_START + layout.KINDS[every], start or 0.0, mark)
+    return Spanning(layout.KINDS[every], mark=mark)
 
 
 def references_of(accounts: Accounts) -> bytes:
@@ -15,9 +35,12 @@ def references_of(accounts: Accounts) -> bytes:
     spec = accounts.spec
     if not spec.named:
         return b""
-    declared = [_declared(spec, name, number) for name, number in accounts.items() if number in spec.named]
+    declared = [
+        declared_reference(spec, name, number) for name, number in accounts.items() if number in spec.named
+    ]
+    spanning = {family: spanning_of(spec.calendars[family]) for family in set(accounts.families)}
     members = [
-        layout.pack_reference(number, family, family, spec.resets[family], name, lapses_at(spec, name))
+        layout.pack_reference(number, family, family, spanning[family], name, lapses_at(spec, name))
         for number, name, family in zip(count(len(spec.resources)), accounts.members, accounts.families)
     ]
     return b"".join(declared + members)
@@ -34,15 +57,15 @@ def every_reference(accounts: Accounts) -> bytes:
 
 
 def family_reference(spec: Spec, index: int) -> bytes:
-    return layout.pack_reference(index, index, None, spec.resets[index], "")
+    return layout.pack_reference(index, index, None, spanning_of(spec.calendars[index]), "")
+
+
+def declared_reference(spec: Spec, name: str, number: int) -> bytes:
+    index, family = spec.index[name], spec.family_of(name) if spec.is_kin(name) else None
+    lapse = math.inf if family is None else lapses_at(spec, name)
+    return layout.pack_reference(number, index, family, spanning_of(spec.calendars[index]), name, lapse)
 
 
 def numbered(use: Mapping[str, Amount], accounts: Accounts) -> dict[int, int]:
     """Raises KeyError for a resource that the spec lacks; `check_use` words that."""
     return {accounts[name]: to_billionths(amount) for name, amount in use.items()}
-
-
-def _declared(spec: Spec, name: str, index: int) -> bytes:
-    family = spec.family_of(name) if spec.is_kin(name) else None
-    lapse = math.inf if family is None else lapses_at(spec, name)
-    return layout.pack_reference(index, index, family, spec.resets[index], name, lapse)

@@ -50,6 +50,6 @@ def lapses_at(spec: Spec, member: str) -> float:
     after_days = spec.season_days + 2  # the date itself, and a day for any time zone
     return (
         max((dated[1] + after_days) * calendar.DAY_SECONDS, 0)
-        if spec.resets[resource] == "never"
+        if spec.calendars[resource][:2] == ("never", None)
         else math.inf
     )

@@ -2,16 +2,20 @@
 
 import secrets
 from collections.abc import Mapping
+from datetime import datetime
 from typing import Any
 
 from msgspec.structs import replace
 
+from service.core import calendar
 from service.core.errors import Invalid, quoted
 from service.core.request import not_in_strict
 from service.core.spec import FAMILY_MARK, Algorithm, Mode, OnExhaustion, Problem, Resource, Spec
 
 EPSILON = 0.05
 RESOLVE_BURN_IN = 0.75
+_CALENDAR = ("resets", "rolling_seconds", "start")
+_UNLIMITED = Resource()
 
 
 def make_spec(horizon: int, resources: dict[str, Resource], **stated: Any) -> Spec:
@@ -48,10 +52,39 @@ def with_family_resets(stated: Mapping[str, Mapping[str, Any]]) -> dict[str, Map
         end = len(name) if families and not name.endswith(FAMILY_MARK) else 0
         while (end := name.rfind(":", 0, end)) >= 0:
             if (family := families.get(name[: end + 1])) is not None:
-                return {"resets": family.get("resets", "period")}
+                return {"resets": "period"} | {field: family[field] for field in _CALENDAR if field in family}
         return {}
 
-    return {name: {**inherited(name), **fields} for name, fields in stated.items()}
+    return {
+        name: fields if "resets" in fields or "rolling_seconds" in fields else {**inherited(name), **fields}
+        for name, fields in stated.items()
+    }
+
+
+def resource_from(name: str, fields: Mapping[str, Any], zone: str, base: Resource = _UNLIMITED) -> Resource:
+    """With these stated fields set. A `start` comes as text."""
+    place, fields = f"resources[{quoted(name)}]", dict(fields)
+    if fields.get("rolling_seconds"):
+        if fields.get("resets", "never") not in ("never", "period"):
+            raise _clash(f"{place}.rolling_seconds: takes the place of `resets`; state only one of them")
+        fields["resets"] = "never"
+    if isinstance(start := fields.get("start"), str):
+        fields["start"] = start_from(start, zone, f"{place}.start")
+    resource = replace(base, **fields)
+    if resource.start and resource.resets not in calendar.USUAL_SECONDS:
+        advice = "state `resets`, such as 'month', or give the window a start"
+        raise _clash(f"{place}.start: only a calendar counts from a start; {advice}")
+    return resource
+
+
+def start_from(text: str, zone: str, place: str) -> datetime:
+    try:
+        if (seconds := calendar.seconds_of(text, zone)) >= -calendar.DAY_SECONDS:
+            return calendar.as_datetime(seconds, zone)
+    except (ValueError, OverflowError):
+        pass
+    advice = "write it as 2030-01-31 or 2030-01-31T09:00, from 1970 on"
+    raise Invalid(f"{place}: {quoted(text)} is not a day or a time; {advice}")
 
 
 def with_resources(spec: Spec, resources: dict[str, Resource]) -> Spec:
@@ -68,7 +101,7 @@ def with_resources(spec: Spec, resources: dict[str, Resource]) -> Spec:
         if spec.season_days and resources[name].resets == "period":
             resources[name] = replace(resources[name], resets="never")  # there are no periods
         if name.endswith(FAMILY_MARK) or (
-            family is not None and spec.resets[family] == resources[name].resets
+            family is not None and resources[spec.names[family]].calendar == resources[name].calendar
         ):
             kin.append(name)
     return spec.changed(resources=resources, kin=tuple(kin))
@@ -98,9 +131,8 @@ def _check_budgets_in_time(spec: Spec) -> None:
     for index in sorted(spec.named):
         place, is_family = f"resources[{quoted(spec.names[index])}]", index in spec.families.values()
         if spec.mode == "strict":
-            raise (
-                not_in_strict(place, "families") if is_family else not_in_strict(f"{place}.resets", "resets")
-            )
+            field = "rolling_seconds" if spec.calendars[index].rolling_seconds else "resets"
+            raise not_in_strict(place, "families") if is_family else not_in_strict(f"{place}.{field}", field)
         if is_family and spec.problem == "load_balancing":
             raise _clash(f"{place}: load_balancing has no families; declare each machine by name")
         if is_family and spec.lower[index]:

@@ -39,7 +39,7 @@ def window_place(spec: Spec, times: Floats) -> Floats:
     window = spec.window
     assert window is not None
     if window.every:
-        return calendar.place(window.every, times, spec.timezone)
+        return calendar.place(window.every, times, spec.timezone, window.local_start)
     assert window.start is not None
     return (times - window.start.timestamp()) / window.usual_seconds
 
@@ -52,7 +52,7 @@ def window_start(spec: Spec, number: int) -> float:
     window = spec.window
     assert window is not None
     if window.every:
-        return calendar.start_of(window.every, number, spec.timezone)
+        return calendar.start_of(window.every, number, spec.timezone, window.local_start)
     assert window.start is not None
     return window.start.timestamp() + number * window.usual_seconds
 

@@ -45,6 +45,7 @@ class Request(msgspec.Struct, gc=False, omit_defaults=True):
     hold_seconds: float | None = None
     replaces: str | None = None
     force: bool = False
+    amends: str | None = None
 
 
 class Release(msgspec.Struct, gc=False):
@@ -57,6 +58,12 @@ class Settlement(Release, gc=False):
 
     value: float | None = None
     use: dict[str, Amount] | None = None
+    force: bool = False  # even if its hold has expired
+
+
+def earlier_of(request: Request) -> str | None:
+    """The id of the decision that it replaces or amends."""
+    return request.amends if request.replaces is None else request.replaces
 
 
 def stated_progress(request: Request, horizon: int) -> float | None:
@@ -68,18 +75,20 @@ def stated_progress(request: Request, horizon: int) -> float | None:
 def are_plain(requests: Iterable[Request]) -> bool:
     """Whether they are only to be ranked and charged: none is timed, held, forced or a replacement."""
     for request in requests:
-        if request.time is not None or request.hold_seconds or request.replaces is not None or request.force:
+        if request.time is not None or request.hold_seconds or request.force:
+            return False
+        if request.replaces is not None or request.amends is not None:
             return False
     return True
 
 
 def first_alike(requests: Sequence[Request]) -> int:
     """How many of the first can share a commit. A replacement goes alone, forced ones with their like."""
-    if requests[0].replaces is not None:
+    if earlier_of(requests[0]) is not None:
         return 1
     is_forced = requests[0].force
     for count, request in enumerate(requests):
-        if request.replaces is not None or request.force is not is_forced:
+        if request.replaces is not None or request.amends is not None or request.force is not is_forced:
             return count
     return len(requests)
 
@@ -103,6 +112,8 @@ def check_requests(
         try:
             if is_suspect:
                 _check_options(request, spec)
+            if request.amends is not None and request.replaces is not None:
+                raise Invalid("amends: takes the place of `replaces`; state only one of them")
             # Samples may count time in any unit, unless a calendar must place them.
             if request.time is not None and (are_live or spec.follows_a_calendar):
                 request.time = _seconds(request.time, spec, bounds, "time: ")

@@ -11,13 +11,13 @@ import numpy as np
 from xxhash import xxh3_64_hexdigest
 
 from service.core.arrays import Floats
-from service.core.calendar import USUAL_SECONDS, Every
+from service.core.calendar import USUAL_SECONDS, Calendar, Every, local_seconds
 
 Problem = Literal["allocation", "load_balancing", "packing_covering"]
 Mode = Literal["strict", "independent", "paced"]
 Algorithm = Literal["resolve", "krtv", "exponential_pricing", "experts"]
 OnExhaustion = Literal["stop", "skip", "next_best", "exceed"]
-Resets = Literal["period", "never", "minute", "hour", "day", "week", "month"]
+Resets = Literal["period", "never", "minute", "hour", "day", "week", "month", "year"]
 Clock = Literal["server", "requests"]
 
 FAMILY_MARK = ":*"
@@ -30,14 +30,28 @@ class Resource(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
     resets: Resets = "period"
     # Only in a translated problem, whose `max` is for more or less than one span.
     max_at_once: Decimal | None = None
+    rolling_seconds: float | None = None  # then it `resets` never
+    start: datetime | None = None  # with the offset of the allocator's time zone
+    restart: int = 0  # the allocator's count of `restarts` when its start was last moved
+    is_ordinary: bool = (
+        False  # a member that was declared once. It keeps its index, and has its family's limits.
+    )
+
+    @property
+    def calendar(self) -> Calendar:
+        return Calendar(self.resets, self.rolling_seconds, local_seconds(self.start), self.restart)
 
 
 class Window(msgspec.Struct, frozen=True, omit_defaults=True):
-    """Either a start and a length, or a calendar's."""
+    """A start and a length, or a calendar's, which may count from a start."""
 
     start: datetime | None = None
     seconds: float | None = None
     every: Every | None = None
+
+    @property
+    def local_start(self) -> float | None:
+        return local_seconds(self.start) if self.every else None
 
     @property
     def usual_seconds(self) -> float:
@@ -67,6 +81,7 @@ class Spec(msgspec.Struct, frozen=True, kw_only=True, dict=True):
     season_days: int | None = None
     # The families, and members declared after them. An older spec has none, whatever its names.
     kin: tuple[str, ...] = ()
+    restarts: int = 0  # how many changes have moved a start
 
     def changed(self, **fields: Any) -> "Spec":
         # Not `replace`, which would carry over what this spec has cached.
@@ -109,8 +124,18 @@ class Spec(msgspec.Struct, frozen=True, kw_only=True, dict=True):
         return [resource.resets for resource in self.resources.values()]
 
     @cached_property
+    def calendars(self) -> list[Calendar]:
+        return [resource.calendar for resource in self.resources.values()]
+
+    def resource_of(self, name: str) -> Resource:
+        """The one whose limits a usable name has."""
+        own = self.resources.get(name)
+        return self.resources[self.names[self.family_of(name) or 0]] if own is None else own
+
+    @cached_property
     def follows_a_calendar(self) -> bool:
         by_window = self.window is not None and self.window.every is not None
+        by_window |= any(resource.rolling_seconds for resource in self.resources.values())
         return by_window or self.season_days is not None or not USUAL_SECONDS.keys().isdisjoint(self.resets)
 
     def is_kin(self, name: str) -> bool:

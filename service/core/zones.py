@@ -42,6 +42,12 @@ class Offsets:
         _, since, seconds = self._lists
         return local - seconds[max(bisect_right(since, local) - 1, 0)]
 
+    def from_locals(self, local: Floats) -> Floats:
+        times: Floats = (
+            local - self.seconds[np.maximum(np.searchsorted(self._lists[1], local, "right") - 1, 0)]
+        )
+        return times
+
     def first_reaching(self, local: float) -> float:
         """When the local clock first shows this time, or a later one."""
         since, local_since, seconds = self._lists

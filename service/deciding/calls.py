@@ -4,7 +4,7 @@ import asyncio
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from service.core.errors import Abandoned
 
@@ -17,13 +17,21 @@ GROUP_BYTES = 512 * 1024
 _BYTES_PER_PART = 8  # about the least JSON that an option or a use can take
 
 
+class Flags(NamedTuple):
+    explain: bool = False
+    dry_run: bool = False
+    detail: bool = False
+
+
+NO_FLAGS = Flags()
+
+
 @dataclass(slots=True)
 class Call(Generic[Item, Answer]):
     items: list[Item]  # requests, settlements or releases
     size_bytes: int
     place: Callable[[int], str] | None
-    explain: bool
-    dry_run: bool
+    flags: Flags
     has_left: Callable[[], bool]
     nonces: range
     queued_at: float
@@ -54,7 +62,7 @@ def next_calls(queue: deque[Call[Any, Any]]) -> list[Call[Any, Any]]:
     calls = [queue.popleft()]
     items = len(calls[0].items)
     size_bytes = calls[0].size_bytes
-    while queue and not calls[0].dry_run and not queue[0].dry_run:
+    while queue and not calls[0].flags.dry_run and not queue[0].flags.dry_run:
         items += len(queue[0].items)
         size_bytes += queue[0].size_bytes
         if items > GROUP_REQUESTS or size_bytes > GROUP_BYTES:

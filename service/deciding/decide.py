@@ -10,15 +10,17 @@ from service.allocators.references import references_of
 from service.core.arrays import Keys
 from service.core.batch import Flattened, flatten
 from service.core.coins import request_keys
-from service.core.request import Request, are_plain, first_alike, has_expected
+from service.core.request import Request, are_plain, earlier_of, first_alike, has_expected
 from service.core.threads import in_thread_if
 from service.core.view import FIRST_TIMES, LedgerView
 from service.deciding.decisions import Decision, Slot, unpack_decisions
+from service.deciding.details import Detailing, least_for_amendment, least_values
 from service.deciding.explanations import explain
 from service.deciding.keeping import Keeping
 from service.deciding.proposals import Proposal, pack_timings, propose_many, propose_one
 from service.deciding.slow_scores import score_in_turns
 from service.deciding.views import counting_for, read_balances, view_of
+from service.policy.amending import Owned, growth_of, rank_amendment
 from service.policy.fixed_prices import untrained_policy
 from service.policy.policy import Policy, Ranking, rank_forced
 from storage import ledger
@@ -43,6 +45,7 @@ class Group(NamedTuple):
     requests: Sequence[Request]
     nonces: Sequence[int]
     explained: Container[int]  # the indices of those that asked for an explanation
+    detailed: Sequence[int]  # and of those that asked for detail, in order
     dry_run: bool
     first_sent_in: int  # the period, as the worker knew it before its first attempt
     most_members: int
@@ -77,8 +80,13 @@ async def decide(catalogue: Catalogue, allocator: Allocator, group: Group, keepi
         group = group.first(min(first_alike(group.requests), allocator.stride or len(group.requests)))
         first = group.requests[0]
         rule: ledger.Rule = "force" if first.force else terms.rule
-        terms = terms._replace(rule=rule, timings=pack_timings(group.requests), replaces=first.replaces)
-    if spec.learn and not group.dry_run:
+        terms = terms._replace(
+            rule=rule,
+            timings=pack_timings(group.requests),
+            replaces=earlier_of(first),
+            amends=first.amends is not None,
+        )
+    if spec.learn and not group.dry_run and not terms.amends:  # an amendment is no new demand
         terms = terms._replace(
             candidates=keeping.candidates(allocator, group.requests), room_bytes=keeping.room_bytes
         )
@@ -93,14 +101,23 @@ async def decide(catalogue: Catalogue, allocator: Allocator, group: Group, keepi
     return slots
 
 
-async def commit(redis: Connection, allocator: Allocator, proposal: Proposal, terms: Terms) -> list[Slot]:
+async def commit(
+    redis: Connection,
+    allocator: Allocator,
+    proposal: Proposal,
+    terms: Terms,
+    detailing: Detailing | None = None,
+) -> list[Slot]:
     committed = await ledger.commit(redis, allocator.revision, proposal.packed, terms)
     if not terms.dry_run or allocator.spec.clock == "server":
         allocator.period = committed.period
         allocator.now = committed.now
     if committed.pulse:
         allocator.pulse = Pulse.unpack(committed.pulse)
-    return unpack_decisions(proposal, committed, allocator.spec, allocator.version)
+    slots = unpack_decisions(proposal, committed, allocator.spec, allocator.version)
+    if detailing:
+        detailing.add_to(slots, proposal, committed.details or [])
+    return slots
 
 
 async def _is_first_request(redis: Connection, allocator: Allocator) -> bool:
@@ -115,7 +132,9 @@ async def _is_first_request(redis: Connection, allocator: Allocator) -> bool:
 def _propose_alone(policy: Policy, allocator: Allocator, group: Group) -> Proposal | None:
     """A lone request is quicker without NumPy. None if the group or the policy does not allow that."""
     request = group.requests[0]
-    if len(group.requests) > 1 or len(request.options) > _FEW_OPTIONS or group.explained or request.force:
+    if len(group.requests) > 1 or len(request.options) > _FEW_OPTIONS or group.explained or group.detailed:
+        return None
+    if request.force or request.amends is not None:
         return None
     try:
         preferred = policy.shortcut_for_lone(request)
@@ -136,10 +155,26 @@ async def _decide_together(
         raise Unsuited
     keys, references = request_keys(group.requests, spec.seed), references_of(flat.accounts)
 
+    owned = await _owned(redis, allocator, first.amends) if first.amends is not None else None
+
     async def rank_and_commit(view: LedgerView | None, terms: Terms) -> list[Slot]:
         ranking = await _rank(policy, allocator, flat, keys, view, group)
+        least = least_values(flat.batch, ranking) if group.detailed else None
+        if owned and not first.force:
+            growth = group._replace(requests=[growth_of(first, owned)])
+            added = flatten(growth.requests, spec)
+            as_it_is = view and view_of(
+                await read_balances(redis, allocator, wanted._replace(replaces=None)), spec
+            )
+            of_growth = await _rank(policy, allocator, added, keys, as_it_is, growth)
+            ranking = rank_amendment(growth.requests[0], ranking, of_growth, spec.serves_all)
+            if least is not None:
+                least = least_for_amendment(least, owned.value, added.batch, of_growth)
         proposal = propose_many(group.requests, group.nonces, flat, ranking, references)
-        slots = await commit(redis, allocator, proposal, terms)
+        detailing = None if least is None else Detailing(group.detailed, flat, least, owned)
+        if detailing:
+            terms = terms._replace(detailed=detailing.packed(group.requests))
+        slots = await commit(redis, allocator, proposal, terms, detailing)
         if group.explained:
             _add_explanations(slots, group, flat, ranking, allocator)
         return slots
@@ -150,7 +185,7 @@ async def _decide_together(
         flat.batch.resource[flat.batch.resource < len(spec.resources)] if spec.named else flat.batch.resource
     )
     stated_time = float(first.time) if spec.clock == "requests" and first.time is not None else None
-    wanted = Wanted(flat.accounts.count, references, FIRST_TIMES, numbered, stated_time, first.replaces)
+    wanted = Wanted(flat.accounts.count, references, FIRST_TIMES, numbered, stated_time, earlier_of(first))
     old_views = 0
     while True:
         view = view_of(await read_balances(redis, allocator, wanted), spec)
@@ -166,6 +201,19 @@ async def _decide_together(
             if refusal.reason != "old_view":
                 raise
             old_views += 1
+
+
+async def _owned(redis: Connection, allocator: Allocator, id: str) -> Owned:
+    """Only for the prices. The commit caps by what is owned then, and refuses an id that it does not know."""
+    try:
+        record = (await ledger.find(redis, allocator.revision, None, id)).record
+    except Refused as refusal:
+        if refusal.reason != "unknown_decision":
+            raise
+        return Owned(0.0, {})
+    standing, names = record.settlement or record, allocator.spec.names
+    use = {each if isinstance(each, str) else names[each]: amount for each, amount in standing.use.items()}
+    return Owned(standing.value, use)
 
 
 async def _rank(

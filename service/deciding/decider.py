@@ -12,7 +12,7 @@ from service.core.errors import AllotmentError
 from service.core.limits import MOST_NAMED_USES, Limits
 from service.core.request import Request, check_requests, first_alike, has_times, repeats_an_option_id
 from service.core.spec import Spec
-from service.deciding.calls import Call, Share, gathered, hand_out, scripts
+from service.deciding.calls import NO_FLAGS, Call, Flags, Share, gathered, hand_out, scripts
 from service.deciding.decide import Group, Unsuited, decide
 from service.deciding.decisions import Slot
 from service.deciding.keeping import Keeping
@@ -44,8 +44,7 @@ class Decider(Queues[Request, Slot]):
         size_bytes: int,
         *,
         place: Callable[[int], str] | None = None,
-        explain: bool = False,
-        dry_run: bool = False,
+        flags: Flags = NO_FLAGS,
         has_left: Callable[[], bool] = lambda: False,
     ) -> list[Slot]:
         """A call's requests are decided in order. One that does not suit the spec refuses them all.
@@ -55,7 +54,7 @@ class Decider(Queues[Request, Slot]):
         if not requests:
             check_can_decide(await self._catalogue.fresh(name))
             return []
-        return await self.submit(name, requests, size_bytes, place, explain, dry_run, has_left)
+        return await self.submit(name, requests, size_bytes, place, flags, has_left)
 
     def _most_lanes(self, name: str) -> int:
         """More keep the worker busy while Redis syncs, but would age paced views, or crowd the LP thread."""
@@ -92,7 +91,7 @@ class Decider(Queues[Request, Slot]):
             except Exception as error:
                 await self._commit_apart(allocator, [call for call, _ in shares], first_sent_in, error)
                 continue
-            if not shares[0][0].dry_run:
+            if not shares[0][0].flags.dry_run:
                 self._on_decided(slots)
             hand_out(shares, slots)
 
@@ -108,10 +107,13 @@ class Decider(Queues[Request, Slot]):
 
     def _group(self, shares: list[Share[Request, Slot]], first_sent_in: int) -> Group:
         explained: set[int] = set()
+        detailed: list[int] = []
         first = 0
         for call, count in shares:
-            if call.explain:
+            if call.flags.explain:
                 explained.update(range(first, first + count))
+            if call.flags.detail:
+                detailed += range(first, first + count)
             first += count
 
         def is_abandoned() -> bool:
@@ -120,7 +122,8 @@ class Decider(Queues[Request, Slot]):
         return Group(
             *gathered(shares),
             explained,
-            shares[0][0].dry_run,
+            detailed,
+            shares[0][0].flags.dry_run,
             first_sent_in,
             self._most_members,
             is_abandoned,
@@ -134,6 +137,7 @@ def _parts_of(request: Request) -> int:
 def _seem_to_suit(calls: Calls, requests: list[Request], spec: Spec) -> bool:
     """A call that takes one commit needs little checking: ranking finds the rest before any charge."""
     is_one_commit = all(call.fits_one_script for call in calls) and first_alike(requests) == len(requests)
+    is_one_commit &= requests[0].amends is None
     is_one_commit &= (
         all(call.size_bytes < _LEAST_USE_BYTES * MOST_NAMED_USES for call in calls) or not spec.named
     )

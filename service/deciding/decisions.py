@@ -13,7 +13,7 @@ from service.allocators.refusals import public
 from service.core import calendar
 from service.core.amounts import Amount, rounded, to_show
 from service.core.errors import AllotmentError, Conflict, Invalid, quoted
-from service.core.request import Request
+from service.core.request import Request, earlier_of
 from service.core.spec import Spec
 from service.deciding.proposals import Proposal
 from storage import layout
@@ -38,6 +38,9 @@ class Decision(msgspec.Struct, gc=False):
     released: Literal[True] | UnsetType = UNSET
     expires_at: datetime | UnsetType = UNSET
     overage: Mapping[str, Amount] | UnsetType = UNSET
+    balances: dict[str, Any] | UnsetType = UNSET
+    retry_after_seconds: float | UnsetType | None = UNSET
+    least_value: float | UnsetType | None = UNSET
     explain: dict[str, Any] | UnsetType = UNSET
 
     def fields(self) -> dict[str, Any]:
@@ -118,17 +121,18 @@ def id_conflict(id: str) -> Conflict:
 
 
 def _error(code: int, request: Request, committed: Committed, spec: Spec) -> AllotmentError:
-    current, earlier = f"the current one is {committed.period}", quoted(request.replaces or "")
+    current, earlier = f"the current one is {committed.period}", quoted(earlier_of(request) or "")
+    field = "replaces" if request.amends is None else "amends"
     if code == Failure.PERIOD_NOT_STARTED:
         return Conflict(f"period: {request.period} has not started; {current}", "period_not_started")
     if code == Failure.PERIOD_CLOSED:
         return Conflict(f"period: {request.period} has ended; {current}", "period_closed")
     if code == Failure.REPLACES_UNKNOWN:
         detail = f"no decision has the id {earlier}; it was never made, or its period or retention has ended"
-        return Invalid(f"replaces: {detail}", "unknown_decision")
+        return Invalid(f"{field}: {detail}", "unknown_decision")
     if code == Failure.REPLACES_RELEASED:
         return Invalid(
-            f"replaces: {earlier} was released or replaced already, or has expired", "already_released"
+            f"{field}: {earlier} was released or replaced already, or has expired", "already_released"
         )
     if code == Failure.TOO_FAR_AHEAD:
         now = calendar.as_datetime(committed.now, spec.timezone).isoformat(timespec="seconds")

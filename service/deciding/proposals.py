@@ -32,7 +32,8 @@ def fingerprint(request: Request) -> int:
 def fingerprints(requests: Sequence[Request]) -> Iterator[int]:
     bodies = [
         (each.options, each.t, each.progress, each.hold_seconds, each.replaces, each.force)
-        if each.hold_seconds or each.force or each.replaces is not None
+        + (() if each.amends is None else (each.amends,))
+        if each.hold_seconds or each.force or each.replaces is not None or each.amends is not None
         else (each.options, each.t, each.progress)
         for each in requests
     ]

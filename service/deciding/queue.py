@@ -16,7 +16,7 @@ from typing import Any, Generic
 from service.allocators.catalogue import Catalogue
 from service.core.errors import Unavailable
 from service.core.fairness import Shares
-from service.deciding.calls import Answer, Call, Item, next_calls
+from service.deciding.calls import NO_FLAGS, Answer, Call, Flags, Item, next_calls
 from storage.errors import StorageError
 
 LANES = 3
@@ -61,8 +61,7 @@ class Queues(ABC, Generic[Item, Answer]):
         items: list[Item],
         size_bytes: int,
         place: Callable[[int], str] | None = None,
-        explain: bool = False,
-        dry_run: bool = False,
+        flags: Flags = NO_FLAGS,
         has_left: Callable[[], bool] = lambda: False,
     ) -> asyncio.Future[list[Answer]]:
         """There must be an item. Work begins in the event loop's next turn, with all that came by then."""
@@ -71,9 +70,7 @@ class Queues(ABC, Generic[Item, Answer]):
         answer: asyncio.Future[list[Answer]] = asyncio.Future()
         nonces = self.nonces.take(len(items))
         queue = self._queues.get(name) or self._queues.setdefault(name, _Queue())
-        queue.calls.append(
-            Call(items, size_bytes, place, explain, dry_run, has_left, nonces, time.monotonic(), answer)
-        )
+        queue.calls.append(Call(items, size_bytes, place, flags, has_left, nonces, time.monotonic(), answer))
         self._queued.add(name, len(items))
         if not queue.lanes or (len(items) >= _WORTH_A_LANE and queue.lanes < self._most_lanes(name)):
             queue.lanes += 1

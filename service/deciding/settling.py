@@ -117,7 +117,7 @@ def _packed(asked: Release, nonce: int, spec: Spec) -> bytes | AllotmentError:
         use = b"".join(rows)
     outcome = pack_outcome(Outcome(asked.value, asked.use)) if spec.learn else b""
     references = references_of(accounts) if accounts else b""
-    return ledger.pack_settlement(nonce, asked.period, asked.value, use, references, outcome)
+    return ledger.pack_settlement(nonce, asked.period, asked.force, asked.value, use, references, outcome)
 
 
 def _slot(asked: Release, nonce: int, found: Ended | Found | Refused, spec: Spec) -> Slot:

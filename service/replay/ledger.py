@@ -2,8 +2,8 @@
 
 import heapq
 import math
-from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections import Counter, deque
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
@@ -13,8 +13,9 @@ from service.core import calendar
 from service.core.accounts import Accounts, lapses_at
 from service.core.amounts import Amount, approximately, to_billionths
 from service.core.arrays import Floats
+from service.core.calendar import Calendar
 from service.core.placing import clock_progress, window_at, window_start
-from service.core.request import Option, Outcome, Request
+from service.core.request import Option, Outcome, Request, earlier_of
 from service.core.spec import Spec
 from service.core.view import FIRST_TIMES, RECENT_SECONDS, LedgerView
 
@@ -22,6 +23,7 @@ Reason = Literal["chosen", "fallback", "priced_out", "exhausted", "stopped", "no
 Billionths = dict[str, int]
 
 _ANONYMOUS = Request([])
+_PERIOD = Calendar("period")
 
 
 class PlayedDecision(NamedTuple):
@@ -32,13 +34,23 @@ class PlayedDecision(NamedTuple):
 
 @dataclass(eq=False)
 class Book:
-    """The accounts of one span."""
+    """The accounts of one span. A rolling limit's are slices, whose balances are summed in a `whole`."""
 
     ends_at: float = math.inf
     used: Counter[str] = field(default_factory=Counter)
-    extra: Billionths = field(default_factory=dict)
+    extra: Counter[str] = field(default_factory=Counter)
+    credit: Counter[str] = field(default_factory=Counter)
     value: float = 0.0  # of a period's decisions
     is_forgotten: bool = False
+    whole: "Book | None" = None
+
+    def add(self, what: str, name: str, billionths: int) -> None:
+        getattr(self, what)[name] += billionths
+        if self.whole and not self.is_forgotten:
+            getattr(self.whole, what)[name] += billionths
+
+
+Line = tuple[str, Book, int]
 
 
 @dataclass(eq=False)
@@ -48,16 +60,23 @@ class Entry:
     index: int  # among all of this ledger's
     period: int
     place: int  # in that period
-    books: Mapping[str, Book]  # that it was charged to, by what resets them
+    books: Mapping[Calendar, Book]  # of the moment when it was made
     value: float = 0.0
-    use: Billionths = field(default_factory=dict)
+    charge: Sequence[Line] = ()
     overage: Billionths = field(default_factory=dict)  # of a forced sale, or of its settlement
     is_settled: bool = False
     is_released: bool = False
 
+    @property
+    def use(self) -> Billionths:
+        use: Billionths = {}
+        for name, _, amount in self.charge:
+            use[name] = use.get(name, 0) + amount
+        return use
+
 
 class _Limit(NamedTuple):
-    resets: str
+    calendar: Calendar
     most: float  # in billionths
     family: str | None
     lapses_at: float
@@ -86,7 +105,13 @@ class Ledger:
         self._is_set = False
         self._window = 0
         self._awaits_window = self.spec.window is not None
-        self._books: dict[str, Book] = {resets: Book() for resets in {"period", *self.spec.resets}}
+        self._books = {
+            each: Book(whole=Book() if each.rolling_seconds else None)
+            for each in {_PERIOD, *self.spec.calendars}
+        }
+        self._slices: dict[Calendar, deque[Book]] = {
+            each: deque() for each in self._books if each.rolling_seconds
+        }
         self._last_period = Book()
         self._due: list[tuple[float, int, Entry, Outcome | None]] = []
 
@@ -97,7 +122,7 @@ class Ledger:
 
     @property
     def value(self) -> float:
-        return self._books["period"].value
+        return self._books[_PERIOD].value
 
     @property
     def used(self) -> Floats:
@@ -105,10 +130,11 @@ class Ledger:
 
     def used_of(self, name: str) -> int:
         limit = self._limit(name)
-        return self._books[limit.resets].used[name] if limit.lapses_at > self.now else 0
+        book = self._books[limit.calendar]
+        return (book.whole or book).used[name] if limit.lapses_at > self.now else 0
 
     def left_of(self, name: str) -> float:
-        return -self._excess(name, self._books)
+        return -self._excess(name, self._present(name))
 
     @property
     def next_event(self) -> float:
@@ -132,7 +158,9 @@ class Ledger:
         used = np.zeros(accounts.count)
         for number in range(len(used)) if numbers is None else numbers:
             name = accounts.name_of(number)
-            used[number] = approximately(self.used_of(name)) - approximately(self._extra(name, self._books))
+            used[number] = approximately(self.used_of(name)) - approximately(
+                self._extra(name, self._present(name))
+            )
         self._move(earlier, 1)
         clock = clock_progress(self.spec, self._window, self.now) if not self._awaits_window else None
         counted_seconds = 0.0 if self._counted_from is None else self.now - self._counted_from
@@ -163,17 +191,18 @@ class Ledger:
     def decide(self, ranked: Iterable[Option], request: Request = _ANONYMOUS) -> PlayedDecision:
         """Charge the first of the options, best first, that the spec's `on_exhaustion` allows."""
         earlier = None
-        if request.replaces is not None:
-            earlier = self.entries.get(request.replaces)
+        if (earlier_id := earlier_of(request)) is not None:
+            earlier = self.entries.get(earlier_id)
             if earlier is None or earlier.is_released:
                 self.count += 1
                 return PlayedDecision(None, "nothing_to_replace")
         if self._is_set:
             self._count(self.now if request.time is None else float(request.time))
-        self._move(earlier, -1)
         entry = Entry(self.count, self.period, self.requests, self._books)
-        decision = self._choose(ranked, entry, request.force)
-        self._move(earlier, 1)
+        amended = earlier if request.amends is not None else None
+        self._move(None if amended else earlier, -1)
+        decision = self._choose(ranked, entry, request.force, amended)
+        self._move(None if amended else earlier, 1)
         self.count += 1
         self.requests += 1
         if request.id is not None:
@@ -186,13 +215,13 @@ class Ledger:
         return decision
 
     def settle(self, entry: Entry, value: float | None, use: Mapping[str, Amount] | None) -> None:
-        actual = entry.use if use is None else _in_billionths(use)
-        before = self._excesses(actual, entry)
+        """A released one is charged again, as a hold that is settled late by force."""
+        kept, growth = self._corrected(entry, entry.use if use is None else _in_billionths(use), None)
         self._move(entry, -1)
-        entry.use = actual
+        entry.charge, was_released, entry.is_released = kept + growth, entry.is_released, False
         self._move(entry, 1)
-        entry.overage = _grown(before, self._excesses(actual, entry))
-        entry.books["period"].value += 0.0 if value is None else value - entry.value
+        entry.overage = self._overage(entry.charge if was_released else growth)
+        entry.books[_PERIOD].value += 0.0 if value is None else value - entry.value
         entry.value = entry.value if value is None else value
         entry.is_settled = True
         self.on_outcome(entry, Outcome(value, None if use is None else dict(use)))
@@ -204,7 +233,65 @@ class Ledger:
             self.on_outcome(entry, None)
 
     def top_up(self, name: str, extra: Amount) -> None:
-        self._books[self._limit(name).resets].extra[name] = to_billionths(extra)
+        book = self._present(name)
+        for each in (*self._slices.get(self._limit(name).calendar, ()), book):
+            each.add("extra", name, -each.extra[name])
+        book.add("extra", name, to_billionths(extra))
+
+    def credit(self, name: str, amount: Amount) -> None:
+        self._present(name).add(
+            "credit", name, to_billionths(amount) if amount >= 0 else -to_billionths(-amount)
+        )
+
+    def _choose(
+        self, ranked: Iterable[Option], entry: Entry, is_forced: bool, amended: Entry | None
+    ) -> PlayedDecision:
+        rule, is_stopped = self.spec.on_exhaustion, self.stopped and not is_forced
+        blocked_by: tuple[str, ...] = ()
+        for place, option in enumerate(ranked):
+            may_grow = not is_stopped and (rule == "next_best" or not place)
+            if not (may_grow or amended):
+                break
+            use = _in_billionths(option.use)
+            if amended:
+                kept, growth = self._corrected(amended, use, self._books)
+            else:
+                kept, growth = [], [(name, self._present(name), amount) for name, amount in use.items()]
+            if not may_grow and any(amount for _, _, amount in growth):
+                continue
+            short = () if is_forced or rule == "exceed" else self._short_of(growth)
+            if not short:
+                entry.value, entry.charge = option.value, kept + growth if kept else growth
+                self._move(entry, 1)
+                if is_forced:
+                    self._move(amended, -1)
+                    entry.overage = self._overage(growth)
+                    self._move(amended, 1)
+                self._books[_PERIOD].value += option.value
+                return PlayedDecision(option, "fallback" if blocked_by else "chosen", blocked_by)
+            blocked_by = tuple(dict.fromkeys(blocked_by + short))
+        if is_stopped or not blocked_by:
+            return PlayedDecision(None, "stopped" if is_stopped else "priced_out")
+        self.stopped = rule == "stop"
+        return PlayedDecision(None, "exhausted", blocked_by)
+
+    def _corrected(
+        self, entry: Entry, use: Billionths, growing_in: Mapping[Calendar, Book] | None
+    ) -> tuple[list[Line], list[Line]]:
+        """What stays in the spans that were charged, and the growth. A settlement's goes to the last."""
+        left, last, kept = dict(use), {}, []
+        for name, book, amount in entry.charge:
+            if name in left:
+                kept.append((name, book, staying := min(amount, left[name])))
+                left[name], last[name] = left[name] - staying, book
+        if growing_in:
+            return kept, [(name, growing_in[self._limit(name).calendar], rest) for name, rest in left.items()]
+        growth = [
+            (name, last.get(name) or entry.books[self._limit(name).calendar], rest)
+            for name, rest in left.items()
+            if rest or name not in last
+        ]
+        return kept, growth
 
     def _count(self, time: float) -> None:
         if self.began is None:
@@ -223,29 +310,6 @@ class Ledger:
         pairs = zip(self._recent, RECENT_SECONDS, strict=True)
         return tuple([count * math.exp(-age / seconds) for count, seconds in pairs])
 
-    def _choose(self, ranked: Iterable[Option], entry: Entry, is_forced: bool) -> PlayedDecision:
-        if self.stopped and not is_forced:
-            return PlayedDecision(None, "stopped")
-        rule = self.spec.on_exhaustion
-        blocked_by: tuple[str, ...] = ()
-        for option in ranked:
-            use = _in_billionths(option.use)
-            short = () if is_forced or rule == "exceed" else self._short_of(use)
-            if not short:
-                before = self._excesses(use, entry) if is_forced else {}
-                entry.value, entry.use = option.value, use
-                self._move(entry, 1)
-                entry.overage = _grown(before, self._excesses(use, entry)) if is_forced else {}
-                self._books["period"].value += option.value
-                return PlayedDecision(option, "fallback" if blocked_by else "chosen", blocked_by)
-            blocked_by = tuple(dict.fromkeys(blocked_by + short))
-            if rule != "next_best":
-                break
-        if not blocked_by:
-            return PlayedDecision(None, "priced_out")
-        self.stopped = rule == "stop"
-        return PlayedDecision(None, "exhausted", blocked_by)
-
     def _foresee(self, entry: Entry, outcome: Outcome | None, hold_seconds: float | None) -> None:
         """A hold expires unless its outcome comes in time."""
         if outcome and (outcome.seconds or 0) < (hold_seconds or math.inf):
@@ -256,7 +320,7 @@ class Ledger:
     def _turn(self) -> None:
         """Begins the spans that the clock has reached. Before it was set, what was used stays."""
         spec, zone = self.spec, self.spec.timezone
-        if self._awaits_window or self.now >= self._books["period"].ends_at:
+        if self._awaits_window or self.now >= self._books[_PERIOD].ends_at:
             window = window_at(spec, self.now)
             passed = 0 if self._awaits_window else window - self._window
             for _ in range(min(passed, 2)):
@@ -264,19 +328,32 @@ class Ledger:
             self.period += max(passed - 2, 0)
             self._window = window
             self._awaits_window = False
-            self._books["period"].ends_at = window_start(spec, window + 1)
-        for every, book in self._books.items():
-            if every in calendar.USUAL_SECONDS and (self.now >= book.ends_at or not self._is_set):
+            self._books[_PERIOD].ends_at = window_start(spec, window + 1)
+        for each, book in self._books.items():
+            has_spans = each.rolling_seconds or each.every in calendar.USUAL_SECONDS
+            if has_spans and (self.now >= book.ends_at or not self._is_set):
                 if self._is_set:
-                    book.is_forgotten = True
-                    self._books = self._books | {every: (book := Book())}
-                book.ends_at = calendar.start_of(every, calendar.span_at(every, self.now, zone) + 1, zone)
+                    self._end(each, book)
+                    self._books = self._books | {each: (book := Book(whole=book.whole))}
+                book.ends_at = each.next_reset(self.now, zone)
         self._is_set = True
+
+    def _end(self, its_calendar: Calendar, book: Book) -> None:
+        if not (book.whole and its_calendar.rolling_seconds):
+            book.is_forgotten = True
+            return
+        slices = self._slices[its_calendar]
+        slices.append(book)
+        while slices and slices[0].ends_at + its_calendar.rolling_seconds <= self.now:
+            passed = slices.popleft()
+            passed.is_forgotten = True
+            for what in ("used", "extra", "credit"):
+                getattr(book.whole, what).subtract(getattr(passed, what))
 
     def _next_period(self) -> None:
         self._last_period.is_forgotten = True
-        self._last_period = self._books["period"]
-        self._books = self._books | {"period": Book()}
+        self._last_period = self._books[_PERIOD]
+        self._books = self._books | {_PERIOD: Book()}
         self.period += 1
         self.requests = 0
         self.stopped = False
@@ -291,39 +368,48 @@ class Ledger:
             most = math.inf if own.max is None else to_billionths(own.max)
             of_family = None if family is None else spec.names[family]
             limit = self._limits[name] = _Limit(
-                own.resets, most, of_family, lapses_at(spec, name) if of_family else math.inf
+                own.calendar, most, of_family, lapses_at(spec, name) if of_family else math.inf
             )
         return limit
 
-    def _extra(self, name: str, books: Mapping[str, Book]) -> int:
-        limit = self._limit(name)
-        extra = books[limit.resets].extra
-        return extra.get(name, 0) + extra.get(limit.family or name, 0) * bool(limit.family) if extra else 0
+    def _present(self, name: str) -> Book:
+        return self._books[self._limit(name).calendar]
 
-    def _excess(self, name: str, books: Mapping[str, Book]) -> float:
+    def _extra(self, name: str, book: Book) -> int:
+        book = book.whole or book
+        if not (book.extra or book.credit):
+            return 0
+        family = self._limit(name).family
+        return book.extra[name] + book.credit[name] + (book.extra[family] if family else 0)
+
+    def _excess(self, name: str, book: Book) -> float:
         limit = self._limit(name)
         if limit.lapses_at <= self.now:
             return 0
-        return books[limit.resets].used[name] - limit.most - self._extra(name, books)
+        return (book.whole or book).used[name] - limit.most - self._extra(name, book)
 
-    def _short_of(self, use: Billionths) -> tuple[str, ...]:
+    def _short_of(self, lines: list[Line]) -> tuple[str, ...]:
         return tuple(
-            [name for name, amount in use.items() if amount and self._excess(name, self._books) + amount > 0]
+            [name for name, book, amount in lines if amount and self._excess(name, book) + amount > 0]
         )
 
-    def _excesses(self, use: Billionths, entry: Entry) -> Billionths:
-        known = [name for name in use if not entry.books[self._limit(name).resets].is_forgotten]
-        return {name: int(max(self._excess(name, entry.books), 0)) for name in known}
+    def _overage(self, lines: Sequence[Line]) -> Billionths:
+        """Once they are charged."""
+        added: Counter[tuple[str, Book]] = Counter()
+        for name, book, amount in lines:
+            added[name, book.whole or book] += 0 if book.is_forgotten else amount
+        overage: Counter[str] = Counter()
+        for (name, book), amount in added.items():
+            overage[name] += int(max(min(amount, self._excess(name, book)), 0))
+        return dict(+overage)
 
     def _move(self, entry: Entry | None, sign: int) -> None:
         if entry and not entry.is_released:
-            for name, amount in entry.use.items():
-                entry.books[self._limit(name).resets].used[name] += sign * amount
+            for name, book, amount in entry.charge:
+                book.used[name] += sign * amount
+                if book.whole and not book.is_forgotten:
+                    book.whole.used[name] += sign * amount
 
 
 def _in_billionths(use: Mapping[str, Amount]) -> Billionths:
     return {name: to_billionths(amount) for name, amount in use.items()}
-
-
-def _grown(before: Billionths, after: Billionths) -> Billionths:
-    return {name: excess - before[name] for name, excess in after.items() if excess > before[name]}

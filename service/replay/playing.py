@@ -8,7 +8,8 @@ from msgspec.structs import replace
 from service.black_boxes.protocol import Progress
 from service.core.batch import flatten
 from service.core.coins import request_keys
-from service.core.request import Request, first_alike
+from service.core.request import Request, earlier_of, first_alike
+from service.policy.amending import Owned, growth_of, rank_amendment
 from service.policy.policy import Policy, rank_forced
 from service.replay.ledger import Ledger, PlayedDecision
 
@@ -47,15 +48,25 @@ def _commit(policy: Policy, ledger: Ledger, requests: list[Request]) -> list[Pla
     """Paced prices hold only until time changes the ledger, so they may decide just the first requests."""
     spec, first = ledger.spec, requests[0]
     is_paced = policy.pacer is not None and not first.force
-    if ledger.stopped and not (first.force or any(each.time is not None for each in requests)):
+    if (
+        ledger.stopped
+        and first.amends is None
+        and not (first.force or any(each.time is not None for each in requests))
+    ):
         return [ledger.decide((), request) for request in requests]
     flat = flatten(requests, spec)
     if first.force:
         ranking = rank_forced(flat.batch, spec)
     else:
         numbers = np.unique(flat.batch.resource).tolist()
-        view = ledger.view(flat.accounts, numbers, first.replaces) if is_paced else None
-        ranking = policy.rank(requests, flat, request_keys(requests, spec.seed), view, ledger.now)
+        view = ledger.view(flat.accounts, numbers, earlier_of(first)) if is_paced else None
+        keys = request_keys(requests, spec.seed)
+        ranking = policy.rank(requests, flat, keys, view, ledger.now)
+        if first.amends is not None and (amended := ledger.entries.get(first.amends)):
+            growth = growth_of(first, Owned(amended.value, amended.use))
+            as_it_is = ledger.view(flat.accounts, numbers) if is_paced else None
+            of_growth = policy.rank([growth], flatten([growth], spec), keys, as_it_is, ledger.now)
+            ranking = rank_amendment(growth, ranking, of_growth, spec.serves_all)
     ranked = [flat.options[option] for option in ranking.ranked.tolist()]
     starts = ranking.ranked_start.tolist()
     decisions: list[PlayedDecision] = []

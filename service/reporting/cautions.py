@@ -23,8 +23,8 @@ def of_members(spec: Spec) -> list[str]:
         return []
     (name, family), others = apart[0], f" So do {len(apart) - 1:,} more members." * (len(apart) > 1)
     return [
-        f"{quoted(name)} resets with the period, while its family {quoted(family)} has `resets`"
-        f" {spec.resources[family].resets!r}.{others} If that is not meant, create the allocator again, and"
+        f"{quoted(name)} resets with the period, while its family {quoted(family)} does not."
+        f"{others} If that is not meant, create the allocator again, and"
         " state each member's `resets`."
     ]
 

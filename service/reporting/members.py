@@ -4,9 +4,10 @@ import re
 from typing import NamedTuple
 
 from service.allocators.catalogue import Allocator
+from service.allocators.references import spanning_of
 from service.core.errors import Invalid, NotFound, quoted
 from service.core.spec import FAMILY_MARK
-from storage import balances
+from storage import balances, layout
 from storage.balances import Scan
 from storage.connection import Connection
 
@@ -45,17 +46,15 @@ async def page_of(
             f"family: there is no {quoted(family)}; this allocator has {known}", "unknown_resource"
         )
 
+    kind = spanning_of(spec.calendars[index]).kind
     names: dict[str, None] = {}
     width = 1 if place.last_name else _WIDEST_STEP
     for _ in range(MOST_STEPS):
-        following, fields = await balances.scan(
-            redis, allocator.revision, spec.resets[index], prefix, place.scan, width
-        )
+        following, fields = await balances.scan(redis, allocator.revision, kind, prefix, place.scan, width)
         step_end = following.cursor if following else 0
         given = place.last_name if step_end == place.step_end else ""
-        found = sorted(
-            name for name in map(bytes.decode, fields) if name > given and spec.family_of(name) == index
-        )
+        named = {field.partition(layout.MARK)[0].decode() for field in fields}
+        found = sorted(name for name in named if name > given and spec.family_of(name) == index)
         room = limit - len(names)
         if len(found) > room and width > 1:
             width = max(width * room // len(found) // 2, 1)

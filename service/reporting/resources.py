@@ -1,6 +1,7 @@
 """Resources' balances, spend against plan, and prices: all that are declared, one by name, or a family's."""
 
 from contextlib import suppress
+from datetime import datetime
 from decimal import Decimal
 from typing import Any
 
@@ -11,6 +12,7 @@ from service.core import calendar
 from service.core.accounts import Accounts
 from service.core.amounts import from_billionths, to_billionths
 from service.core.arrays import padded
+from service.core.calendar import Calendar
 from service.core.errors import NotFound
 from service.core.placing import window_start
 from service.core.request import unknown_resource
@@ -31,9 +33,11 @@ def describe_balances(spec: Spec, found: Balances) -> dict[str, dict[str, Any]]:
     for index, ((name, limits), balance) in enumerate(
         zip(spec.resources.items(), found.exact(), strict=True)
     ):
+        if limits.is_ordinary:
+            continue
         described[name] = fields = _balance(limits, balance, index in families)
         if limits.resets != "period" or spec.window:
-            fields["resets_at"] = ends[limits.resets]
+            fields["resets_at"] = _resets_at(limits, balance, spec, ends)
     return described
 
 
@@ -59,7 +63,9 @@ async def members(catalogue: Catalogue, name: str, family: str, after: str, limi
         names, following = await page_of(catalogue.redis, allocator, family, place, limit)
         page = await _page(catalogue, allocator, names, None)
         return page | {
-            "resources": [row for row in page["resources"] if row["used"] or "extra" in row],
+            "resources": [
+                row for row in page["resources"] if row["used"] or "extra" in row or "credit" in row
+            ],
             "next": following and str(following),
         }
 
@@ -74,6 +80,7 @@ async def budget_use(catalogue: Catalogue, most_allocators: int) -> dict[str, di
         used = found.approximate()
         most = spec.upper + (used - found.net_of_extras())
         most[list(spec.families.values())] = 0.0
+        most[[own.is_ordinary for own in spec.resources.values()]] = 0.0
         limited = (np.isfinite(most) & (most > 0)).nonzero()[0]
         shares = (used[limited] / most[limited]).tolist()
         return {spec.names[resource]: share for resource, share in zip(limited.tolist(), shares, strict=True)}
@@ -89,7 +96,7 @@ async def _page(
     catalogue: Catalogue, allocator: Allocator, names: list[str] | None, progress: float | None
 ) -> dict[str, Any]:
     spec, accounts = allocator.spec, Accounts(allocator.spec)
-    shown = spec.names if names is None else names
+    shown = [name for name, own in spec.resources.items() if not own.is_ordinary] if names is None else names
     numbers = [spec.index[name] if name in spec.index else accounts[name] for name in shown]
     found = await read_balances(catalogue.redis, allocator, all_of(accounts))
     now = present_progress(found, spec) if progress is None else progress
@@ -116,7 +123,7 @@ async def _page(
                 "final": from_billionths(final),
                 "max": own.max,
                 "min": own.min,
-                "resets_at": ends[own.resets],
+                "resets_at": _resets_at(own, balance, spec, ends),
                 "planned": finite(float(planned[number])),
                 "price": finite(float(prices[number])),
             }
@@ -129,8 +136,9 @@ async def _page(
 
 def _balance(limits: Resource, balance: Balance, is_family: bool) -> dict[str, Any]:
     fields: dict[str, Decimal | int | None] = {"used": from_billionths(balance.used), "remaining": None}
-    if balance.extra:
-        fields["extra"] = from_billionths(balance.extra)
+    for field, amount in (("extra", balance.extra - balance.credit), ("credit", balance.credit)):
+        if amount:
+            fields[field] = from_billionths(amount)
     if is_family:
         return fields | {"members": balance.members}
     if limits.max is not None:
@@ -143,15 +151,17 @@ def _balance(limits: Resource, balance: Balance, is_family: bool) -> dict[str, A
     return fields
 
 
-def _ends(spec: Spec, found: Balances) -> dict[str, Any]:
-    """By what resets a resource: when it next does, or None."""
-    zone = spec.timezone
+def _ends(spec: Spec, found: Balances) -> dict[Calendar, float]:
+    """When each calendar in use next resets."""
     ends = {
-        every: calendar.start_of(every, calendar.span_at(every, found.now, zone) + 1, zone)
-        for every in set(spec.resets) - {"period", "never"}
+        each: each.next_reset(found.clock, spec.timezone)
+        for each in set(spec.calendars)
+        if each.every in calendar.USUAL_SECONDS
     }
-    if spec.window:
-        ends["period"] = window_start(spec, found.window + 1)
-    return {"period": None, "never": None} | {
-        resets: calendar.as_datetime(end, zone) for resets, end in ends.items()
-    }
+    return ends | ({Calendar("period"): window_start(spec, found.window + 1)} if spec.window else {})
+
+
+def _resets_at(own: Resource, balance: Balance, spec: Spec, ends: dict[Calendar, float]) -> datetime | None:
+    """For a rolling limit, when some use next leaves it."""
+    end = (balance.next_end or None) if own.rolling_seconds else ends.get(own.calendar)
+    return None if end is None else calendar.as_datetime(end, spec.timezone)

@@ -6,12 +6,12 @@ from contextlib import suppress
 from typing import Any
 
 import msgspec
-from msgspec.structs import asdict
+from msgspec.structs import asdict, replace
 
 from service.allocators.catalogue import Allocator, Catalogue
 from service.core import calendar
 from service.core.placing import window_start
-from service.core.spec import Mode, Problem, Spec, Window
+from service.core.spec import Mode, Problem, Resource, Spec, Window
 from service.core.threads import MANY_RESOURCES, in_thread_if
 from service.deciding.decisions import REASONS
 from service.deciding.views import read_balances
@@ -59,7 +59,8 @@ async def describe(catalogue: Catalogue, name: str) -> dict[str, Any]:
         ledger = await in_thread_if(len(spec.resources) > MANY_RESOURCES, lambda: _ledger(spec, balances))
         return {
             "name": name,
-            **{field: stated for field, stated in asdict(spec).items() if field != "kin"},
+            **{field: stated for field, stated in asdict(spec).items() if field not in ("kin", "restarts")},
+            "resources": _as_stated(spec),
             "window": _window(spec, balances),
             "now": calendar.as_datetime(balances.clock, spec.timezone) if spec.clock == "requests" else None,
             "horizon": allocator.stated.horizon or spec.horizon,
@@ -70,6 +71,12 @@ async def describe(catalogue: Catalogue, name: str) -> dict[str, Any]:
         }
 
     return await catalogue.retrying(name, read)
+
+
+def _as_stated(spec: Spec) -> dict[str, Resource]:
+    if not (spec.restarts or spec.families):
+        return spec.resources
+    return {name: replace(own, restart=0) for name, own in spec.resources.items() if not own.is_ordinary}
 
 
 def _window(spec: Spec, balances: Balances) -> Window | None:

@@ -49,7 +49,7 @@ do
       local account, units, billionths
       at, account, units, billionths = read(charge, at, period)
       add(account, sign * units, sign * billionths, is_final)
-      count, may_be_over = count + 1, may_be_over or account.units + 4 > account.limit_units or account.joined
+      count, may_be_over = count + 1, may_be_over or account.units + 8 > account.limit_units or account.joined
     end
     return size > count * USE_BYTES, may_be_over
   end
@@ -68,33 +68,54 @@ do
     return is_plain and sub(uses, first, last) or table.concat(lines, '', 1, count)
   end
 
-  -- The charge for some uses that take the place of an earlier charge, in two parts. As far as it goes, each
-  -- use stays in the span that was charged. Its growth goes there too, or else to its own account.
-  function charges.correct(earlier, uses, by_number, period)
-    local owned, kept, growth = {}, {}, {}
-    for _, account, units, billionths in each(earlier, period) do
-      owned[accounts.identity_of(account)] = {account, units, billionths}
+  -- By account: the lines of a charge, in order, with those joined that go to the same span or to none.
+  function charges.owned(charge, period)
+    local owned = {}
+    for _, account, units, billionths in each(charge, period) do
+      local identity = accounts.identity_of(account)
+      local list = owned[identity] or {}
+      local last = list[#list]
+      if last and (last.account.is_gone and account.is_gone or tag_of(last.account) == tag_of(account)) then
+        last.units, last.billionths = carried(last.units + units, last.billionths + billionths)
+      else
+        owned[identity], list[#list + 1] = list, {account = account, units = units, billionths = billionths}
+      end
     end
+    return owned
+  end
+
+  -- The charge for some uses that take the place of what is owned, in two parts. As far as it goes, each use
+  -- stays in the spans that were charged, the oldest first. A new decision's growth goes to its own accounts,
+  -- and a settlement's to the last span that its decision had.
+  function charges.correct(owned, uses, by_number, period, is_new)
+    local kept, growth = {}, {}
     for at = 1, #uses, USE_BYTES do
       local number, billionths, units = decode(USE, uses, at)
       local account = by_number[number]
       local had = owned[accounts.identity_of(account)]
-      if had then
-        local kept_units, kept_billionths = least(units, billionths, had[2], had[3])
-        account, kept[#kept + 1] = had[1], line(had[1], kept_units, kept_billionths, period)
+      for k, earlier in ipairs(had or {}) do
+        local kept_units, kept_billionths = least(units, billionths, earlier.units, earlier.billionths)
+        if kept_units + kept_billionths > 0 or k == #had and not is_new then
+          kept[#kept + 1] = line(earlier.account, kept_units, kept_billionths, period)
+        end
         units, billionths = carried(units - kept_units, billionths - kept_billionths)
       end
-      if not had or units + billionths > 0 then growth[#growth + 1] = line(account, units, billionths, period) end
+      if is_new or not had or units + billionths > 0 then
+        growth[#growth + 1] = line(had and not is_new and had[#had].account or account, units, billionths, period)
+      end
     end
     return table.concat(kept), table.concat(growth)
   end
 
   -- The part of a charge that lies past its accounts' limits, once it has been posted.
   function charges.overage(charge, period)
-    local count = 0
+    local count, told = 0, {} -- by account, since several lines may share one
     for _, account, units, billionths in each(charge, period) do
-      units, billionths = least(units, billionths, excess(account, 0, 0))
+      local whole = account.whole or account
+      local before = told[whole] or {0, 0}
+      units, billionths = least(units, billionths, excess(account, -before[1], -before[2]))
       if units >= 0 and units + billionths > 0 then
+        told[whole] = {carried(before[1] + units, before[2] + billionths)}
         count = count + 1
         lines[count] = line(account, units, billionths, period)
       end
@@ -103,13 +124,13 @@ do
   end
 
   -- For how many seconds at most some of a charge counts beyond its period, or false. Then its longest span.
-  function charges.lifetime(charge, period)
+  function charges.lifetime(charge, period, charged_at)
     local at, counts, longest = 1, 0, 0
     while at <= #charge do
       local account, units, billionths
       at, account, units, billionths = read(charge, at, period)
       local group = account.group or period
-      if group.longest_seconds > longest then longest = group.longest_seconds end
+      longest = math.max(longest, group.has_slices and group.span - charged_at or group.longest_seconds)
       if group.counts_seconds > counts and units + billionths > 0 then counts = group.counts_seconds end
     end
     return counts > 0 and counts, longest

@@ -22,7 +22,7 @@ do
     while at <= #record do
       local kind, bytes
       kind, bytes, at = decode('<BI4c0', record, at)
-      decision[kind] = bytes
+      decision[kind] = (kind ~= Part.RELEASE or bytes ~= '') and bytes -- a late settlement undoes a release
     end
     decisions.bytes_read = decisions.bytes_read + #record
     return decision
@@ -35,6 +35,11 @@ do
   -- The charge that stands, and the period that its lines count from.
   function decisions.charge_of(decision)
     return decision[Part.FINAL_CHARGE] or decision[Part.CHARGE] or '', accounts.period(decision.period)
+  end
+
+  function decisions.lifetime(decision)
+    local charge, period = decisions.charge_of(decision)
+    return charges.lifetime(charge, period, time_of(decision.record))
   end
 
   function decisions.value_of(decision)
@@ -174,7 +179,7 @@ do
 
   -- Until when a decision may be needed, beyond its period.
   local function needed_until(decision, has_changed)
-    local counts, longest = charges.lifetime(decisions.charge_of(decision))
+    local counts, longest = decisions.lifetime(decision)
     counts = not decision[Part.RELEASE] and counts or has_changed and decision.letter and 0
     if not counts then return 0 end
     local due_at = allocator.now + counts + math.max(LEAST_GRACE_SECONDS, math.min(longest, MOST_GRACE_SECONDS))

@@ -5,7 +5,8 @@ local ledger = {}
 do
   -- These bound one script's work, so that it never keeps Redis long. What is left takes another script.
   local MOST_EXPIRIES, MOST_RECORD_BYTES = 1000, 1024 * 1024
-  local BY_THE_LEDGER = string.rep('\0', 8) -- in place of a call's nonce
+  -- In place of a call's nonce. Format 2 wrote the first for both.
+  local EXPIRED, REPLACED = encode('<I4I4', 0, 0), encode('<I4I4', 1, 0)
   local outcomes = {} -- of kept requests
   local returned = 0 -- how many decisions' worth of this period's use has come back
   local expired, swept, last_expired = 0, 0, 'H'
@@ -35,7 +36,7 @@ do
       if decision.period == allocator.period and (nonce or time) then returned = returned + 1 end
       note_outcome(decision, time or allocator.now, '')
     end
-    decisions.append(decision, Part.RELEASE, nonce or BY_THE_LEDGER)
+    decisions.append(decision, Part.RELEASE, nonce or time and EXPIRED or REPLACED)
     decisions.file(decision, true, false)
   end
 
@@ -47,43 +48,57 @@ do
     expired = expired + 1
   end
 
+  function ledger.has_expired(decision)
+    return decision[Part.RELEASE] == EXPIRED and decision[Part.HOLD] and decode('<d', decision[Part.HOLD]) <= allocator.now
+  end
+
   -- The record as it stands now, even if the ledger has yet to release it.
   function ledger.record_of(decision)
-    return decisions.overdue(decision) and decision.record .. part(Part.RELEASE, BY_THE_LEDGER) or decision.record
+    return decisions.overdue(decision) and decision.record .. part(Part.RELEASE, EXPIRED) or decision.record
   end
 
   -- Gives a decision its final value and use; each stays if it is absent. Gives the overage, or a failure.
+  -- A hold that has expired is charged again.
   function ledger.settle(decision, nonce, value, uses, references, outcome)
     local estimate, period = decisions.charge_of(decision)
     local first, used_before, reserved
     if estimate ~= '' then first, used_before, reserved = charges.first_of(estimate, period) end
     accounts.has_too_many_members = false
-    local has_tags, final, growth = charges.post(estimate, period, -1), uses or estimate, nil
+    local is_late = decision[Part.RELEASE]
+    local standing = is_late and '' or estimate
+    local has_tags, final, growth = charges.post(standing, period, -1), uses or estimate, nil
     local by_number = accounts.by_number(references, period, references ~= '' and time_of(decision.record))
-    if uses and (has_tags or references ~= '') then
-      final, growth = charges.correct(estimate, uses, by_number, period)
+    if uses and (has_tags or is_late or references ~= '') then
+      final, growth = charges.correct(charges.owned(estimate, period), uses, by_number, period)
       final = final .. growth
     end
-    local _, may_be_over = charges.post(final, period, 1, true)
-    local overage = uses and may_be_over
-      and charges.overage(growth or (select(2, charges.correct(estimate, uses, by_number, period))), period) or ''
+    local overage, _, may_be_over = '', charges.post(final, period, 1, true)
+    if may_be_over and (uses or is_late) then
+      growth = is_late and final or growth or select(2, charges.correct(charges.owned(estimate, period), uses, by_number, period))
+      overage = charges.overage(growth, period)
+    end
     if accounts.has_too_many_members or overage ~= '' and ledger.is_behind then
       charges.post(final, period, -1, true)
-      charges.post(estimate, period, 1)
+      charges.post(standing, period, 1)
       return nil, ledger.is_behind and Failure.BEHIND or Failure.FAMILY_FULL
     end
     -- A decision's first account stands for all of them in telling how much of it came back.
-    if first and reserved > 0 and period.id == allocator.period then
+    if first and reserved > 0 and not is_late and period.id == allocator.period then
       returned = returned + math.max(used_before - first.units - first.billionths / BILLION, 0) / reserved
     end
 
     local counters, value_before = period.counters, decisions.value_of(decision)
     value = value or value_before
+    if is_late then
+      counters[RELEASED], counters[RELEASED_VALUE] = counters[RELEASED] - 1, counters[RELEASED_VALUE] - value_before
+      decisions.append(decision, Part.RELEASE, '')
+      decision[Part.RELEASE] = false
+    end
     if value ~= value_before then counters[VALUE] = counters[VALUE] + (value - value_before) end
     decisions.append(decision, Part.SETTLEMENT, encode('<c8d', nonce, value))
     if final ~= estimate then decisions.append(decision, Part.FINAL_CHARGE, final) end
     if overage ~= '' then decisions.append(decision, Part.FINAL_OVERAGE, overage) end
-    decisions.file(decision, true, references ~= '')
+    decisions.file(decision, true, has_tags or is_late or references ~= '')
     note_outcome(decision, allocator.now, outcome)
     return overage
   end
@@ -98,7 +113,7 @@ do
   -- it leaves those that only a clock in doubt has passed.
   function ledger.expire(is_needed)
     local entries = store.entries(last_expired, up_to('H', allocator.now), MOST_EXPIRIES + 1)
-    local latest, done = not is_needed and clock.doubted_from or allocator.now, 0
+    local latest, done = is_needed and allocator.now or trusted_time(), 0
     decisions.bytes_read = 0
     while done < math.min(#entries, MOST_EXPIRIES) and not ledger.is_tired() do
       if decode('>d', entries[done + 1], 2) > latest then break end
@@ -110,16 +125,20 @@ do
     return done
   end
 
-  -- Frees up to so many decisions and members that are due to go. Gives how many.
+  local function refile(entry)
+    local decision = decisions.listed(entry)
+    if decision then decisions.file(decision) end
+  end
+
+  -- Frees up to so many credits, decisions and members that are due to go. Gives how many.
   function ledger.sweep(most)
     if clock.doubted_from and not clock.is_lagging then return 0 end
     decisions.bytes_read = 0
-    for _, letter in ipairs({'D', 'M'}) do
+    for letter, free in pairs({C = credits.drop_if_over, D = refile, M = accounts.forget}) do
       for _, entry in ipairs(store.entries(letter, up_to(letter, allocator.now), most)) do
         if ledger.is_tired() then break end
         store.list(entry, false)
-        local decision = letter == 'D' and decisions.listed(entry)
-        if decision then decisions.file(decision) elseif letter == 'M' then accounts.forget(entry) end
+        free(entry)
         swept = swept + 1
       end
     end
@@ -159,7 +178,8 @@ do
       last_expired, first = decode('<I4c0', resume)
       for at = first, #resume, USE_BYTES do
         local number, billionths, units = decode(USE, resume, at)
-        by_number[number].units, by_number[number].billionths = units, billionths
+        local account = by_number[number].whole or by_number[number]
+        account.units, account.billionths = units, billionths
       end
     end
     ledger.expire(true)

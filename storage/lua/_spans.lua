@@ -16,6 +16,7 @@ do
   local stored_side
 
   local function span_number(kind, time)
+    if kind == Resets.PERIOD and clock.start then return (span_from(clock.start, clock.every, time)) end
     if kind ~= Resets.PERIOD or clock.every then
       return number_at(kind == Resets.PERIOD and clock.every or kind, time)
     end
@@ -231,6 +232,8 @@ do
     store.emptied, stored_side, allocator.format, allocator.is_changed = {}, side, FORMAT, false
   end
 end
+
+local function trusted_time() return clock.doubted_from or allocator.now end
 
 local function look(revision)
   spans.look()

@@ -17,7 +17,13 @@ elseif args.now then
   clock.stated = nil
 end
 
-local by_number = accounts.by_number(args.references, accounts.period(allocator.period))
+local period = accounts.period(allocator.period)
+local by_number = accounts.by_number(args.references, period)
+-- Each move is the number of a member's account, and of the one that it had on a calendar of its own.
+for at = 1, #args.moves, 8 do
+  local number, earlier = decode('<I4I4', args.moves, at)
+  accounts.take_over(by_number[number], earlier == number and period.numbered[number] or by_number[earlier])
+end
 for at = 1, #args.extras, USE_BYTES do
   local number, billionths, units = decode(USE, args.extras, at)
   accounts.top_up(by_number[number], units, billionths)

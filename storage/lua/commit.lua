@@ -45,8 +45,9 @@ end
 if args.dry_run then
   local resume = ledger.expire_in_memory(by_number, named, args.resume)
   if resume then return resume end
-else
-  ledger.expire()
+elseif ledger.expire() > 0 and ledger.is_behind and args.detailed ~= '' then -- balances must be whole
+  ledger.save()
+  return ''
 end
 
 local may_be_known = decisions.read_ahead(ids)
@@ -54,21 +55,31 @@ local learning = allocator.learns and open_learning()
 local to_keep, kept = learning and keepable(learning, args.candidates) or {}, {}
 local records, count = records_key(present.side, clock.generation), 0
 local in_records, in_lasting = store.fields_of(records), store.fields_of(Keys.lasting) -- as far as they are known
-local next_expiry = math.huge
+local next_expiry = accounts.next_turn
 
--- Whether all these uses fit. The accounts that are short join `blocked`, which is made when first needed.
+-- The accounts that are short join `blocked`, which is made when first needed.
+local function block_if_short(account, units, billionths, blocked)
+  local over_units, over_billionths = excess(account, units, billionths)
+  if over_units < 0 or over_units + over_billionths == 0 or units + billionths == 0 then return false, blocked end
+  blocked = blocked or {}
+  local identity = accounts.identity_of(account)
+  blocked.seen = blocked.seen or {}
+  if not blocked.seen[identity] then
+    blocked.seen[identity], blocked[#blocked + 1] = true, charges.line(account, units, billionths, present)
+    blocked.may_be_held = blocked.may_be_held or not account.has_lapsed
+  end
+  return true, blocked
+end
+
 local function fits(first_use_at, last_use_at, blocked)
   local all_fit = true
   for at = first_use_at, last_use_at, USE_BYTES do
     local number, billionths, units = decode(USE, uses, at)
     local account = by_number[number]
-    local over_units, over_billionths = excess(account, units, billionths)
-    if over_units >= 0 and over_units + over_billionths > 0 and units + billionths > 0 then
-      all_fit, blocked = false, blocked or {}
-      if not blocked[account] then
-        blocked[account], blocked[#blocked + 1] = true, charges.line(account, units, billionths, present)
-        blocked.may_be_held = blocked.may_be_held or not account.has_lapsed
-      end
+    if account.units + units + 8 > account.limit_units or account.joined then
+      local is_short
+      is_short, blocked = block_if_short(account, units, billionths, blocked)
+      all_fit = all_fit and not is_short
     end
   end
   return all_fit, blocked
@@ -93,6 +104,28 @@ local function choose(first_option, last_option)
   return Reason.EXHAUSTED, blocked
 end
 
+-- The same for a request that amends a decision, and then the option's charge in two parts. Only its growth
+-- is capped, and one that adds nothing is taken whatever the rule.
+local function choose_growth(first_option, last_option, earlier)
+  local owned = charges.owned(decisions.charge_of(earlier))
+  local is_stopped, blocked = counters[HAS_STOPPED] == 1 and rule ~= 'force', nil
+  for option = first_option, last_option - 1 do
+    local value, id_bytes, id_start, first_use, last_use = decode(OPTION, options, option * OPTION_BYTES + 1)
+    local kept, growth = charges.correct(owned, sub(uses, first_use * USE_BYTES + 1, last_use * USE_BYTES), by_number, present, true)
+    local may_grow, taken = not is_stopped and (rule == 'next_best' or option == first_option), true
+    for _, account, units, billionths in charges.each(growth, present) do
+      local is_short = not may_grow and units + billionths > 0
+      if may_grow and rule ~= 'exceed' and rule ~= 'force' then is_short, blocked = block_if_short(account, units, billionths, blocked) end
+      taken = taken and not is_short
+    end
+    if taken then
+      local id = sub(args.option_ids, id_start + 1, id_start + id_bytes)
+      return blocked and Reason.FALLBACK or Reason.CHOSEN, blocked, value, id, kept, growth
+    end
+  end
+  return is_stopped and Reason.STOPPED or blocked and Reason.EXHAUSTED or Reason.PRICED_OUT, blocked
+end
+
 -- What follows a record's head. Many share it.
 local stamps, stamped_at
 local function stamp(reason)
@@ -102,16 +135,21 @@ local function stamp(reason)
 end
 
 -- Charges a request and records it. Replies with a bare reason where the worker can tell the rest.
-local function decide(i, head, first_option, last_option, hold_seconds)
-  local reason, blocked, value, option_id, first_use_at, last_use_at = choose(first_option, last_option)
+local function decide(i, head, first_option, last_option, hold_seconds, amended)
+  local reason, blocked, value, option_id, first, last = (amended and choose_growth or choose)(first_option, last_option, amended)
   if blocked and blocked.may_be_held and ledger.is_behind then return Failure.BEHIND end
   local record, overage
   if value then
     accounts.has_too_many_members = false
-    local charge = charges.make(uses, first_use_at, last_use_at, by_number, present)
-    overage = rule == 'force' and charges.overage(charge, present)
+    local charge = amended and first .. last or charges.make(uses, first, last, by_number, present)
+    if amended then
+      ledger.move(amended, -1)
+      charges.post(charge, present, 1)
+    end
+    overage = rule == 'force' and charges.overage(amended and last or charge, present)
     if accounts.has_too_many_members or overage and overage ~= '' and ledger.is_behind then
       charges.post(charge, present, -1)
+      if amended then ledger.move(amended, 1) end
       return ledger.is_behind and Failure.BEHIND or Failure.FAMILY_FULL
     end
     counters[VALUE] = counters[VALUE] + value
@@ -138,13 +176,13 @@ local function decide(i, head, first_option, last_option, hold_seconds)
     record = record .. part(Part.HOLD, encode('<d', allocator.now + hold_seconds))
     next_expiry = math.min(next_expiry, allocator.now + hold_seconds)
   end
-  if is_held or value and named then
+  if is_held or value and (named or amended) then
     decisions.file(decisions.new(ids[i], period, record), true, true)
   else
     decisions.put_in_period(records, ids[i], record)
   end
   -- The worker cannot know when a hold began, if the clock moves within a commit.
-  return (blocked or overage or is_held and clock.by_requests) and {period, record} or reason
+  return (blocked or overage or amended or is_held and clock.by_requests) and {period, record} or reason
 end
 
 local function replay(decision, head)
@@ -157,21 +195,22 @@ local function is_recent_repeat(decision, head)
     and allocator.now - time_of(decision.record) <= RETRY_SECONDS
 end
 
--- Decides as if the earlier decision's use were back, and releases that only if this one gets an option.
-local function replace(i, head, ...)
+-- Releases the earlier decision only if this one gets an option. Unless it amends that one, it is decided as if
+-- that use were back.
+local function replace(i, head, first_option, last_option, hold_seconds)
   local earlier = decisions.latest(args.replaces)
   if not earlier or earlier[Part.RELEASE] or decisions.overdue(earlier) then
     local first_try = decisions.latest(ids[i]) -- in a period that has just ended
     if is_recent_repeat(first_try, head) then return replay(first_try, head) end
     return earlier and Failure.REPLACES_RELEASED or Failure.REPLACES_UNKNOWN
   end
-  ledger.move(earlier, -1)
+  if not args.amends then ledger.move(earlier, -1) end
   local accepted_before = counters[Reason.CHOSEN] + counters[Reason.FALLBACK]
-  local answer = decide(i, head, ...)
+  local answer = decide(i, head, first_option, last_option, hold_seconds, args.amends and earlier)
   if counters[Reason.CHOSEN] + counters[Reason.FALLBACK] > accepted_before then
     -- A new decision of the same id has moved it.
     ledger.mark_released(earlier.id == ids[i] and decisions.find(earlier.id, earlier.period) or earlier)
-  else
+  elseif not args.amends then
     ledger.move(earlier, 1)
   end
   return answer
@@ -198,14 +237,23 @@ local function earlier_answer(i, head, wanted_period, time)
   -- A retry that has crossed into a new period would charge a budget that outlasts periods twice.
   decision = wanted_period == 0 and may_be_known[i] and decisions.latest_lasting(id)
   local still_counts = is_recent_repeat(decision, head) and not decision[Part.RELEASE]
-    and not decisions.overdue(decision) and charges.lifetime(decisions.charge_of(decision))
+    and not decisions.overdue(decision) and decisions.lifetime(decision)
   return still_counts and replay(decision, head)
 end
 
 if clock.by_requests and #ids > 1 then
   local hold = ledger.next_holds('', 1)[1]
-  next_expiry = hold and decode('>d', hold, 2) or next_expiry
+  next_expiry = math.min(hold and decode('>d', hold, 2) or math.huge, next_expiry)
 end
+
+-- `detailed` has, for each request that asks, its place and the numbers of the accounts that it names.
+local details, detailed = args.detailed ~= '' and {}, {}
+for at = 1, details and #args.detailed or 0, 8 do
+  local place, number = decode('<I4i4', args.detailed, at)
+  detailed[place + 1] = detailed[place + 1] or {}
+  if number >= 0 then table.insert(detailed[place + 1], by_number[number]) end
+end
+local function detail_after(i) return detailed[i] and detail_of(detailed[i]) or '' end
 
 local answers, decide_one, timed, last_timed = {}, args.replaces and replace or decide, 0, nil
 local looks_back = period ~= args.first_sent_in or spans.joined(Resets.PERIOD)
@@ -234,6 +282,7 @@ for i = 1, #ids do
   if count == counted then allocator.now = now end
   if answer == Failure.BEHIND then break end
   answers[i] = answer
+  if details then details[i] = detail_after(i) end
   if count == 0 and has_moved then break end
   if count > counted and time then
     traffic.count(time, 1)
@@ -244,9 +293,9 @@ end
 
 if count == 0 then
   if not args.dry_run then write_nothing_new() end
-  return {period_before, now_before, answers}
+  return {period_before, now_before, answers, details}
 end
-local reply = {period, encode('<d', allocator.now), answers}
+local reply = {period, encode('<d', allocator.now), answers, details}
 if args.dry_run then return reply end
 
 if last_timed then
@@ -264,5 +313,5 @@ if not learning then return reply end
 -- The decisions stand by now, so nothing that goes wrong with keeping may fail them.
 learning = open_learning()
 if #kept > 0 then pcall(keep, learning, kept, args.room_bytes) end
-reply[4] = pulse_of(learning, counters)
+reply[5] = pulse_of(learning, counters)
 return reply

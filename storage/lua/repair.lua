@@ -3,7 +3,7 @@
 look(args.revision)
 accounts.expected_uses, accounts.may_be_negative = 0, true
 for _, account, units, billionths in charges.each(args.balances) do
-  if account.units < 0 or account.name == '' then
+  if account.units < 0 or account.stored_members then
     accounts.add(account, carried(units - account.units, billionths - account.billionths))
   end
 end

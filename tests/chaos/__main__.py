@@ -9,7 +9,7 @@ from tests.chaos.rigs import CLUSTER_FAULTS, FAULTS, LEARNING_FAULTS, SABOTAGE, 
 
 # By part: what it is, its rig, its faults, and its share of the decisions and of the faults.
 PARTS = {
-    "server": ("Calendars, families and holds on one server", Rig, FAULTS, 1),
+    "server": ("Every kind of budget and call on one server", Rig, FAULTS, 1),
     "cluster": ("The same on three shards with replicas", ClusterRig, CLUSTER_FAULTS, 0.1),
     "learning": ("An allocator that learns", Rig, LEARNING_FAULTS, 0.1),
 }

@@ -1,4 +1,4 @@
-"""Callers that hold, replace, force, settle, release and top up, over many days of an allocator's own clock.
+"""Callers that make every kind of call, on every kind of budget, over many days of an allocator's clock.
 
 They stop together at each day's end. What they were told then fixes every balance exactly.
 """
@@ -17,23 +17,38 @@ from tests.support.traffic import answered
 MONDAY = datetime.fromisoformat("2030-01-28T00:00:00Z").timestamp()
 MOST_DAYS, SHORTEST_DAY = 40, 600
 BATCH_SIZES = (1, 1, 1, 5, 20, 100, 300)
-HELD_SHARE, REPLACING_SHARE, FORCED_SHARE, ENDED_SHARE = 0.2, 0.01, 0.005, 0.3
+HELD_SHARE, CHANGING_SHARE, FORCED_SHARE, ENDED_SHARE = 0.2, 0.02, 0.005, 0.3
 HOLD_SECONDS = (600, 7_200, 1.5 * DAY)
 USERS = 200
+# Requests end by this share of a day, so that by midnight a rolling day has let go of the day before.
+LAST_REQUEST = 0.9
+_CHANGES = ("replaces", "amends")
 _PAGE = 1000
 
 
 @dataclass(slots=True)
 class Sale:
     day: int
-    use: dict
-    is_forced: bool
+    lines: list  # each is an account, the day that was charged, and an amount
+    is_forced: bool  # or settled upwards, which no limit stops either
     expires_at: float
     is_settled: bool = False
     is_released: bool = False
 
     def counts(self, now):
         return not self.is_released and (self.is_settled or now < self.expires_at)
+
+    def lines_for(self, use, day):
+        """As far as it goes, a use stays on the days that were charged. The rest goes to this one."""
+        rest, lines = dict(use), []
+        for name, charged_on, amount in self.lines:
+            if name in rest:
+                lines.append((name, charged_on, min(amount, rest[name])))
+                rest[name] -= lines[-1][2]
+        return lines + [(name, day, amount) for name, amount in rest.items() if amount]
+
+
+_NOTHING = Sale(0, [], False, 0)
 
 
 class Callers:
@@ -46,12 +61,19 @@ class Callers:
             "day": self._a_day // 3,
             "ever": decisions // 40,
             "user:*": self._a_day // USERS + 1,
+            "key:*": self._a_day // USERS + 1,
+            "bill": self._a_day // 2,
+            "wallet:*": 0,
         }
-        resets = {"week": "period", "day": "day", "ever": "never", "user:*": "day"}
-        resources = {name: {"max": most, "resets": resets[name]} for name, most in self._limits.items()}
+        resets = {"week": "period", "day": "day", "user:*": "day", "bill": "week"}
+        resources = {
+            name: {"max": most, "resets": resets.get(name, "never")} for name, most in self._limits.items()
+        }
+        resources["key:*"]["rolling_seconds"] = DAY
+        resources["bill"]["start"] = "2030-01-31"
         self.allocator = rig.new_allocator(resources, decisions, clock="requests", window={"every": "week"})
         self._day, self._todays, self._extras = 0, {}, {}
-        self._sales = {}
+        self._sales, self._credits = {}, Counter()
         self._evening = threading.Barrier(callers, self._end_day)
         self._counting = threading.Lock()
         self._stopping = False
@@ -76,8 +98,10 @@ class Callers:
                     continue
                 ids = [f"{self._id_prefix}{caller}-{made + k}" for k in range(draw.choice(BATCH_SIZES))]
                 made += len(ids)
-                own += self._decide([self._request(draw, id, own) for id in ids])
-                self._end([_take(draw, own) for _ in ids if draw.random() < ENDED_SHARE and own], draw)
+                own += self._decide([self._request(draw, id, own, caller) for id in ids])
+                own += self._end([_take(draw, own) for _ in ids if draw.random() < ENDED_SHARE and own], draw)
+                if draw.random() < 0.2:
+                    self._credit(f"{ids[0]}-paid", f"wallet:{caller}", draw.randint(1, 9))
                 if draw.random() < 0.1:
                     self._top_up(
                         draw.choice([f"user:{caller}", *["day", "week"] * (caller == 0)]), draw.randint(1, 9)
@@ -86,29 +110,30 @@ class Callers:
             self._evening.abort()
             raise
 
-    def _request(self, draw, id, own):
+    def _request(self, draw, id, own, caller):
         user = {f"user:{draw.randrange(USERS)}": 1}
         kind = draw.random()
         return request(
             option("all", 3, week=1, day=1, ever=draw.randint(1, 2), **user),
+            option("prepaid", 2.5, bill=1, **{f"wallet:{caller}": 1}),
             option("daily", 2, day=draw.randint(1, 3), **user),
-            option("weekly", 1, week=draw.randint(1, 3)),
+            option("weekly", 1, week=draw.randint(1, 3), bill=1, **{f"key:{draw.randrange(USERS)}": 1}),
             id=id,
-            time=MONDAY + DAY * (self._day + min(len(self._todays) / self._a_day, 0.999)),
+            time=MONDAY + DAY * (self._day + min(len(self._todays) / self._a_day, LAST_REQUEST)),
             **({"hold_seconds": draw.choice(HOLD_SECONDS)} if draw.random() < HELD_SHARE else {}),
-            **({"replaces": _take(draw, own)} if kind < REPLACING_SHARE and own else {}),
+            **({draw.choice(_CHANGES): _take(draw, own)} if kind < CHANGING_SHARE and own else {}),
             **({"force": True} if kind > 1 - FORCED_SHARE else {}),
         )
 
     def _decide(self, requests):
         """Gives the ids of those that got an option."""
-        if len(requests) == 1 and "replaces" not in requests[0]:
+        if len(requests) == 1 and not _earlier(requests[0]):
             slots = [self._post("decide", requests[0])]
         else:
             slots = self._post("decide/batch", {"requests": requests})["decisions"]
         for asked, slot in zip(requests, slots, strict=True):
             if "error" in slot:
-                self._expect_expired(asked["replaces"], slot)
+                self._expect_expired(_earlier(asked), slot)
                 continue
             self._todays[asked["id"]] = asked, slot
             self._count(slot["reason"], *(field for field in ("replayed", "expires_at") if slot.get(field)))
@@ -118,32 +143,59 @@ class Callers:
                     if "hold_seconds" in asked
                     else 1e300
                 )
-                self._sales[asked["id"]] = Sale(self._day, slot["use"], "force" in asked, expires_at)
-                self._count(*(field for field in ("replaces", "force") if field in asked))
-                if "replaces" in asked:
-                    self._sales[asked["replaces"]].is_released = True
+                owned = self._sales[asked["amends"]] if "amends" in asked else _NOTHING
+                lines, is_forced = (
+                    owned.lines_for(slot["use"], self._day),
+                    owned.is_forced or "force" in asked,
+                )
+                self._sales[asked["id"]] = Sale(self._day, lines, is_forced, expires_at)
+                self._count(*(field for field in (*_CHANGES, "force") if field in asked))
+                if _earlier(asked):
+                    self._sales[_earlier(asked)].is_released = True
         with self._counting:
             self.count += len(slots)
         return [slot["id"] for slot in slots if slot.get("option")]
 
     def _end(self, ids, draw):
-        settlements = [
-            {"id": id, "use": dict.fromkeys(self._sales[id].use, draw.randint(0, 1))} for id in ids[::2]
-        ]
+        """Gives the ids that were settled, and may be released on some later day."""
+        to_settle = [id for id in ids[::2] if not self._sales[id].is_settled]
+        settlements = [self._settlement(id, draw) for id in to_settle]
         releases = [{"id": id} for id in ids[1::2] + ids[:1]]
         for route, field, asked in (
             ("settle", "settlements", settlements),
             ("release", "releases", releases),
         ):
-            for slot in self._post(f"{route}/batch", {field: asked})[field] if asked else ():
+            slots = self._post(f"{route}/batch", {field: asked})[field] if asked else ()
+            for each, slot in zip(asked, slots, strict=True):
                 sale = self._sales[slot["id"]]
-                if "error" in slot:
+                if "error" in slot and each.get("force"):
+                    self.broken[LOST_CHARGE] = f"{sale} got {slot}"
+                elif "error" in slot:
                     self._expect_expired(slot["id"], slot)
                 elif route == "settle":
-                    sale.use, sale.is_settled = slot["use"], True
+                    lines = sale.lines_for(slot["use"], sale.day)
+                    sale.is_forced |= each["force"] or not set(slot["use"]) <= {
+                        line[0] for line in sale.lines
+                    }
+                    sale.lines, sale.is_settled = lines, True
                 else:
                     sale.is_released = True
-                self._count(field)
+                self._count(field, *[f"{field} across days"] * (sale.day < self._day))
+        return [id for id in to_settle if self._sales[id].is_settled and not self._sales[id].is_released]
+
+    def _settlement(self, id, draw):
+        use = dict.fromkeys((name for name, _, _ in self._sales[id].lines), draw.randint(0, 1))
+        if draw.random() < 0.2:  # onto budgets that the decision may not have touched
+            use |= {"day": 1, f"user:{draw.randrange(USERS)}": 1, f"key:{draw.randrange(USERS)}": 1}
+        return {"id": id, "use": use, "force": draw.random() < 0.2}
+
+    def _credit(self, id, wallet, amount):
+        """Delivered twice, as a webhook may be."""
+        replies = [self._post("credits", {"id": id, "resource": wallet, "amount": amount}) for _ in range(2)]
+        if not replies[1]["replayed"]:
+            self.broken[DOUBLE_CHARGE] = f"a credit was added twice: {replies}"
+        self._credits[wallet] += amount
+        self._count("credits")
 
     def _expect_expired(self, id, slot):
         is_past = self._sales[id].expires_at < MONDAY + DAY * (self._day + 1)
@@ -151,7 +203,7 @@ class Callers:
             self.broken[LOST_CHARGE] = f"{self._sales[id]} got {slot}"
 
     def _top_up(self, name, more):
-        span = (name, self._day // 7 if name == "week" else self._day)
+        span = (name, _span(name, self._day))
         extra = self._extras[span] = self._extras.get(span, 0) + more
         answered(
             lambda: self.allocator.http.patch(
@@ -178,27 +230,31 @@ class Callers:
     def _audit_balances(self, now):
         told, unforced = Counter(), Counter()
         for sale in self._sales.values():
-            for name, amount in sale.use.items() if sale.counts(now) else ():
-                is_this_span = sale.day // 7 == self._day // 7 if name == "week" else sale.day == self._day
-                if name == "ever" or is_this_span:
+            for name, day, amount in sale.lines if sale.counts(now) else ():
+                if _span(name, day) == _span(name, self._day):
                     told[name] += amount
                     unforced[name] += amount * (not sale.is_forced)
         rows = answered(lambda: self.allocator.get("resources"))["resources"]
-        rows += answered(lambda: self.allocator.get("resources", family="user", limit=_PAGE))["resources"]
+        for family in ("user", "key", "wallet"):
+            page = answered(lambda family=family: self.allocator.get("resources", family=family, limit=_PAGE))
+            rows += page["resources"]
+            told[f"{family}:*"] = sum(
+                amount for name, amount in told.items() if name.startswith(f"{family}:")
+            )
         held = {row["name"]: row for row in rows}
-        told["user:*"] = sum(amount for name, amount in told.items() if name.startswith("user:"))
-        for name in held.keys() | told.keys():
+        for name in held.keys() | told.keys() | self._credits.keys():
             row = held.get(name, {"used": 0})
-            extra = self._extras.get((name, self._day // 7 if name == "week" else self._day), 0)
-            if unforced[name] > self._limits.get(name, self._limits["user:*"]) + extra:
+            more = self._extras.get((name, _span(name, self._day)), 0), self._credits[name]
+            most = self._limits[name.partition(":")[0] + ":*" if ":" in name else name]
+            if unforced[name] > most + sum(more):
                 self.broken[OVERSPEND] = f"day {self._day}: callers were given {unforced[name]} of {name}"
-            if (row["used"], row.get("extra", 0)) != (told[name], extra):
-                evidence = f"day {self._day}: {row}, but callers were told {told[name]} and {extra} extra"
+            if (row["used"], row.get("extra", 0), row.get("credit", 0)) != (told[name], *more):
+                evidence = f"day {self._day}: {row}, but callers were told {told[name]}, and {more} more"
                 self.broken[DOUBLE_CHARGE if row["used"] > told[name] else LOST_CHARGE] = evidence
 
     def _audit_decisions(self, now):
         """Totals could hide a loss behind a double charge, so the day's decisions are asked for again."""
-        made = sorted(self._todays.values(), key=lambda pair: ("replaces" in pair[0], "force" in pair[0]))
+        made = sorted(self._todays.values(), key=lambda pair: (bool(_earlier(pair[0])), "force" in pair[0]))
         for first in range(0, len(made), _PAGE):
             page = made[first : first + _PAGE]
             replays = self._post("decide/batch", {"requests": [asked for asked, _ in page]}, dry_run=True)
@@ -207,6 +263,16 @@ class Callers:
                 since = {"replayed": True} | ({"released": True} if sale and not sale.counts(now) else {})
                 if replay != decision | since:
                     self.broken[LOST_CHARGE] = f"{decision} now reads {replay}"
+
+
+def _span(name, day):
+    """Day 0 is a Monday, and a `bill` renews on Thursdays."""
+    by_kind = {"week": day // 7, "bill": (day - 3) // 7, "ever": 0, "wallet": 0}
+    return by_kind.get(name.partition(":")[0], day)
+
+
+def _earlier(request):
+    return request.get("replaces") or request.get("amends")
 
 
 def _take(draw, ids):

@@ -254,7 +254,7 @@ def test_three_days_of_samples_are_three_past_periods(allocator):
         ({"window": {"every": "fortnight"}}, "window.every: "),
         ({"window": {"every": "day", "seconds": 5}}, "window: unknown field 'seconds'"),
         ({"clock": "wall"}, "clock: "),
-        ({"resources": {"a": {"resets": "year"}}}, r"resources\['a'\].resets: "),
+        ({"resources": {"a": {"resets": "decade"}}}, r"resources\['a'\].resets: "),
         ({"resources": {"a": {"max": 1, "extra": 1}}}, r"resources\['a'\].extra: "),
         ({"resources": DAILY, "mode": "strict"}, r"resources\['usd'\].resets: .*'independent' or 'paced'"),
         ({"resources": {"u:*": 1}, "mode": "strict"}, r"resources\['u:\*'\]: .*'independent' or 'paced'"),

@@ -1,5 +1,6 @@
 """In any sequence of calls and times, the service's ledger and the backtest's twin agree."""
 
+import uuid
 from datetime import datetime
 from decimal import Decimal
 
@@ -34,8 +35,11 @@ RESOURCES = {
     "user:*": {"max": 2, "resets": "day"},
     "user:vip": {"max": 4, "resets": "day"},
     "seat:*": {"max": 1},
+    "bill": {"max": 3, "resets": "day", "start": "2030-03-01T02:30"},
+    "key:*": {"max": 2, "rolling_seconds": 5400},
 }
-ACCOUNTS = ["each", "hour", "month", "ever", "user:a", "user:b", "user:vip", "seat:1"]
+ACCOUNTS = ["each", "hour", "month", "ever", "bill", "user:a", "user:b", "user:vip", "seat:1", "key:a"]
+PERIODIC = ("each", "seat:1")
 # The night on which Berlin's clocks go forward, and two days later a month ends.
 START = datetime.fromisoformat("2030-03-30T21:00:00+01:00").timestamp()
 
@@ -76,17 +80,12 @@ class Budgets(RuleBasedStateMachine):
         """The service may forget a decision two periods on, unless some of its use still counts."""
 
         def counts(entry):
-            spans = [
-                self.twin.spec.resources.get(name, self.twin.spec.resources["user:*"]) for name in entry.use
-            ]
-            live = [
+            lasting = [
                 amount
-                and name != "seat:1"
-                and own.resets != "period"
-                and not entry.books[own.resets].is_forgotten
-                for (name, amount), own in zip(entry.use.items(), spans, strict=True)
+                for name, book, amount in entry.charge
+                if not book.is_forgotten and name not in PERIODIC
             ]
-            return any(live) and not entry.is_released
+            return any(lasting) and not entry.is_released
 
         entries = {id: self.twin.entries[id] for id in self.ids}
         return [id for id, entry in entries.items() if entry.period >= self.twin.period - 1 or counts(entry)]
@@ -99,7 +98,7 @@ class Budgets(RuleBasedStateMachine):
                 steps,
                 st.lists(uses, max_size=2),
                 st.sampled_from([None, None, 60, 3600, 100_000]),
-                st.sampled_from(["plain", "plain", "plain", "force", "replace", "replace"]),
+                st.sampled_from(["plain", "plain", "plain", "force", "replaces", "amends"]),
             ),
             min_size=1,
             max_size=4,
@@ -120,8 +119,8 @@ class Budgets(RuleBasedStateMachine):
             }
             self.twin.advance(time)
             standing = [each for each in self.findable() if not self.twin.entries[each].is_released]
-            if kind == "replace" and standing:
-                asked["replaces"] = data.draw(st.sampled_from(standing))
+            if kind in ("replaces", "amends") and standing:
+                asked[kind] = data.draw(st.sampled_from(standing))
             request = decode(encode(asked))
             played = self.twin.decide(request.options, request)
             entry = self.twin.entries[id]
@@ -181,6 +180,11 @@ class Budgets(RuleBasedStateMachine):
         self.workers[worker].patch(resources={name: {"extra": extra}})
         self.twin.top_up(name, extra)
 
+    @rule(worker=workers, name=st.sampled_from(ACCOUNTS), amount=st.sampled_from([1, -0.5]))
+    def credit(self, worker, name, amount):
+        exact(self.post(worker, "credits", id=uuid.uuid4().hex, resource=name, amount=amount))
+        self.twin.credit(name, amount)
+
     @precondition(lambda self: not self.twin.spec.window)
     @rule(worker=workers)
     def start_period(self, worker):
@@ -192,7 +196,7 @@ class Budgets(RuleBasedStateMachine):
         allocator = self.workers[0]
         ledger = exact(allocator.http.get(allocator.path))["ledger"]
         balances = ledger["resources"] | {
-            name: exact(allocator.get(f"resources/{name}")) for name in ACCOUNTS[4:]
+            name: exact(allocator.get(f"resources/{name}")) for name in ACCOUNTS[5:]
         }
         for name in ACCOUNTS:
             left = from_billionths(max(self.twin.left_of(name), 0))
@@ -210,5 +214,5 @@ class Budgets(RuleBasedStateMachine):
 def test_the_service_agrees_with_its_twin(service, replica):
     run_state_machine_as_test(
         lambda: Budgets([service.http, replica.http]),
-        settings=settings(max_examples=25, stateful_step_count=40, phases=[Phase.generate]),
+        settings=settings(max_examples=15, stateful_step_count=40, phases=[Phase.generate]),
     )

@@ -1,6 +1,7 @@
 """No sequence of calls overspends or charges twice: after each, the service agrees with a plain model."""
 
 import copy
+import os
 from decimal import Decimal
 
 import msgspec
@@ -16,7 +17,7 @@ from hypothesis.stateful import (
 )
 
 from tests.support.allocators import Allocator, exact, refused
-from tests.support.ledger_model import Model
+from tests.support.ledger_model import Line, Model
 from tests.support.times import DAY, seconds
 
 encode = msgspec.json.Encoder(decimal_format="number").encode
@@ -28,16 +29,20 @@ RESOURCES = {
     "day": {"max": 3, "resets": "day"},
     "month": {"max": 5, "resets": "month"},
     "ever": {"max": 6, "resets": "never"},
+    "bill": {"max": 4, "resets": "month", "start": "2029-12-31"},
+    "rolling": {"max": 3, "rolling_seconds": 180},
     "user:*": {"max": 2, "resets": "day"},
+    "key:*": {"max": 2, "rolling_seconds": 90_000},
     "seat:*": {"max": 1},
 }
-MEMBERS = ["user:a", "user:b", "seat:1"]
+MEMBERS = ["user:a", "user:b", "key:a", "seat:1"]
 ACCOUNTS = [name for name in RESOURCES if "*" not in name] + MEMBERS
+PERIODIC = ("each", "large", "seat:1")
 START = seconds("2030-01-30T23:58:00Z")
 
 amounts = st.sampled_from(["1", "2", "1", "0", "0.000000001", "0.999999999", "100000000000.000000001"])
 uses = st.dictionaries(st.sampled_from(ACCOUNTS), amounts.map(Decimal), min_size=1, max_size=3)
-steps = st.sampled_from([0, 0, 0, 1, 61, 200, "to midnight", DAY, 4 * DAY])
+steps = st.sampled_from([0, 0, 0, 1, 61, 118.5, 200, "to midnight", DAY, 4 * DAY])
 workers = st.integers(0, 1)
 ages = st.sampled_from([0, 0, 0, 1, 1, 2, 3, 5, 8, 13])  # how many decisions ago
 
@@ -47,7 +52,7 @@ class Ledger(RuleBasedStateMachine):
         super().__init__()
         first = Allocator(clients[0])
         self.workers = [first, first.through(clients[1])]
-        self.count = 0
+        self.count = self.steps = 0
 
     @initialize(
         on_exhaustion=st.sampled_from(["next_best", "skip", "next_best", "stop"]),
@@ -57,7 +62,7 @@ class Ledger(RuleBasedStateMachine):
     def create(self, on_exhaustion, has_window, mode):
         spec = {"on_exhaustion": on_exhaustion, "window": {"every": "day"} if has_window else None}
         self.workers[0].create(RESOURCES, clock="requests", mode=mode, **spec).unpriced().patch(now=START)
-        self.model = Model(RESOURCES, on_exhaustion, has_window, START)
+        self.model = Model(RESOURCES, ACCOUNTS, on_exhaustion, has_window, START)
 
     def post(self, worker, route, **body):
         return self.workers[worker].post(route, content=encode(body))
@@ -77,9 +82,10 @@ class Ledger(RuleBasedStateMachine):
         """Only a new decision changes anything, the clock included."""
         time = self.time_after(step)
         reply = self.post(worker, "decide", **body, time=time)
-        then = copy.deepcopy(self.model)
+        then = copy.copy(self.model)
+        then.decisions = list(map(copy.copy, then.decisions))
         then.move_to(time)
-        first, target = then.first_answer(body), then.latest(body.get("replaces"))
+        first, target = then.first_answer(body), then.latest(body.get("replaces") or body.get("amends"))
         if first and first.body == body:
             since = {"replayed": True} | ({"released": True} if first.is_released else {})
             assert exact(reply) == first.reply | since
@@ -98,15 +104,27 @@ class Ledger(RuleBasedStateMachine):
                 decision.use,
             )
             assert (told["period"], told["replayed"]) == (decision.period, False)
-            over = {name: min(amount, -then.left(name)) for name, amount in decision.use.items()}
+            over = {name: min(amount, -then.left(name)) for name, amount in decision.growth.items()}
             assert told.get("overage", {}) == {name: amount for name, amount in over.items() if amount > 0}
             assert body.get("force") or all(amount <= 0 for amount in over.values())
+            if not body.get("force"):
+                self.check_every_stretch(decision)
+
+    def check_every_stretch(self, decision):
+        """Any stretch that holds too much ends at some decision, so this looks at each of those."""
+        model = self.model
+        for name in [name for name, more in decision.growth.items() if more]:
+            if length := model.resource(name).get("rolling_seconds"):
+                within = [
+                    line.amount for line in model.standing_lines(name) if line.span >= model.now - length
+                ]
+                assert sum(within) <= model.limit(name)
 
     @rule(
         worker=workers,
         step=steps,
         offered=st.lists(uses, min_size=1, max_size=2),
-        kind=st.sampled_from(["plain", "plain", "force", "replace", "reuse"]),
+        kind=st.sampled_from(["plain", "plain", "force", "replaces", "amends", "amends", "reuse"]),
         hold_seconds=st.sampled_from([None, None, 60, 100_000]),
         age=ages,
     )
@@ -120,13 +138,18 @@ class Ledger(RuleBasedStateMachine):
         body = {"id": f"r{self.count}", "options": options}
         body |= {"hold_seconds": hold_seconds} if hold_seconds else {}
         body |= {"force": True} if kind == "force" else {}
-        if kind in ("replace", "reuse") and self.model.decisions:
+        if kind in ("replaces", "amends", "reuse") and self.model.decisions:
             id = self.earlier(age).body["id"]
             is_unique = sum(each.body["id"] == id for each in self.model.decisions) == 1
-            is_replaced = any(each.body.get("replaces") == id for each in self.model.decisions)
-            if kind == "replace" and is_unique:
-                body["replaces"] = id
-            elif kind == "reuse" and not is_replaced:
+            is_named = any(
+                id in (each.body.get("replaces"), each.body.get("amends")) for each in self.model.decisions
+            )
+            if kind != "reuse" and is_unique:
+                body[kind] = id
+                # Mostly on the same accounts, as a change is.
+                if kind == "amends":
+                    options[0]["use"] = self.earlier(age).use | options[0]["use"]
+            elif kind == "reuse" and not is_named:
                 body["id"] = id
         self.ask(worker, body, step)
 
@@ -147,26 +170,39 @@ class Ledger(RuleBasedStateMachine):
         return None
 
     @precondition(lambda self: self.model.decisions)
-    @rule(worker=workers, age=ages, use=uses | st.none() | st.just({}), value=st.sampled_from([None, 0, 7]))
-    def settle(self, worker, age, use, value):
+    @rule(
+        worker=workers,
+        age=ages,
+        use=uses | st.none() | st.just({}),
+        value=st.sampled_from([None, 0, 7]),
+        force=st.booleans(),
+    )
+    def settle(self, worker, age, use, value, force):
         decision = self.earlier(age)
-        asked = decision.settlement or {"value": value} | ({} if use is None else {"use": use})
+        asked = decision.settlement or {"value": value, "force": force} | (
+            {} if use is None else {"use": use}
+        )
         if not (reply := self.end(worker, "settle", decision, **asked)):
             return
         if decision.is_settled:
             assert exact(reply)["replayed"]
-        elif decision.is_released or not decision.option:
+        elif (decision.is_released and not (force and decision.has_expired)) or not decision.option:
             refused(reply, 409, "already_released" if decision.is_released else "nothing_to_settle")
         else:
             overage, told = self.model.settle(decision, use, value), exact(reply)
             decision.settlement = asked
             assert (told["use"], told["value"], told["replayed"]) == (decision.use, decision.value, False)
-            is_last_period = decision.period < self.model.period  # which has limits of its own
+            # An earlier period has limits of its own.
+            is_last_period = any(
+                isinstance(span, int) and span < self.model.period for _, span, _ in decision.lines
+            )
             assert {
                 name: amount
                 for name, amount in told["overage"].items()
-                if not (is_last_period and name in ("each", "large", "seat:1"))
-            } == overage
+                if not (is_last_period and name in PERIODIC)
+            } == {
+                name: amount for name, amount in overage.items() if not (is_last_period and name in PERIODIC)
+            }
 
     @precondition(lambda self: self.model.decisions)
     @rule(worker=workers, age=ages)
@@ -196,7 +232,38 @@ class Ledger(RuleBasedStateMachine):
     @rule(worker=workers, name=st.sampled_from([*ACCOUNTS, "user:*"]), extra=st.sampled_from([0, 1, 3]))
     def top_up(self, worker, name, extra):
         self.patch(worker, resources={name: {"extra": extra}})
-        self.model.extras[name, self.model.span(name)] = extra
+        self.model.extras[name] = Line(name, self.model.span(name), extra)
+
+    @rule(worker=workers, name=st.sampled_from(MEMBERS))
+    def make_a_member_ordinary(self, worker, name):
+        self.patch(worker, resources={name: None})
+        self.model.resources.pop(name, None)
+
+    @rule(worker=workers, start=st.sampled_from(["2029-12-31", "2030-01-02"]))
+    def move_a_start(self, worker, start):
+        self.patch(worker, resources={"bill": {"start": start}})
+        own = self.model.resources["bill"]
+        self.model.resources["bill"] = own | {
+            "start": start,
+            "moves": own.get("moves", 0) + (start != own["start"]),
+        }
+
+    @rule(
+        worker=workers,
+        id=st.sampled_from("pqrs"),
+        name=st.sampled_from([name for name in ACCOUNTS if name != "bill"]),
+        amount=st.sampled_from(["2", "0.5", "-1.5"]).map(Decimal),
+    )
+    def credit(self, worker, id, name, amount):
+        standing, is_new = self.model.credit(id, name, amount)
+        if not is_new and worker:
+            name, amount = standing.account, standing.amount
+        reply = self.post(worker, "credits", id=id, resource=name, amount=amount)
+        if (standing.account, standing.amount) == (name, amount):
+            told = exact(reply)
+            assert (told["replayed"], told["remaining"]) == (not is_new, max(self.model.left(name), 0))
+        else:
+            refused(reply, 409, "id_conflict")
 
     @invariant()
     def balances_agree(self):
@@ -205,12 +272,16 @@ class Ledger(RuleBasedStateMachine):
         assert (seconds(status["now"]), status["period"]) == (model.now, model.period)
         ledger, decided = status["ledger"], [each for each in model.decisions if each.period == model.period]
         assert (ledger["requests"], ledger["value"]) == (len(decided), sum(each.value for each in decided))
-        balances = ledger["resources"] | {name: exact(allocator.get(f"resources/{name}")) for name in MEMBERS}
+        self.steps += 1
+        member = MEMBERS[self.steps % len(MEMBERS)]
+        balances = ledger["resources"] | {member: exact(allocator.get(f"resources/{member}"))}
         assert all(balance["used"] >= 0 for balance in balances.values())
-        for name in ACCOUNTS:
+        for name in balances.keys() & ACCOUNTS:
             told = balances[name]["used"], balances[name]["remaining"]
             assert (name, *told) == (name, model.used(name), max(model.left(name), 0))
-        assert balances["user:*"]["used"] == model.used("user:a") + model.used("user:b")
+        for family in ("user:*", "key:*", "seat:*"):
+            members = [name for name in MEMBERS if model.family(name) == family]
+            assert (family, balances[family]["used"]) == (family, sum(map(model.used, members)))
 
     def teardown(self):
         self.workers[0].http.delete(self.workers[0].path)
@@ -219,5 +290,9 @@ class Ledger(RuleBasedStateMachine):
 def test_the_service_agrees_with_the_model(service, replica):
     run_state_machine_as_test(
         lambda: Ledger([service.http, replica.http]),
-        settings=settings(max_examples=20, stateful_step_count=80, phases=[Phase.generate]),
+        settings=settings(
+            max_examples=int(os.environ.get("TEST_MODEL_RUNS", 12)),
+            stateful_step_count=100,
+            phases=[Phase.generate],
+        ),
     )

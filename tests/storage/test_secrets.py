@@ -48,7 +48,7 @@ def use(url):
     async def steps():
         redis, sockets = Connection(url, timeout_seconds=30), open_sockets()
         try:
-            times = allocators.Times(layout.pack_clock(False, None, False, 0, b""), None, None, None)
+            times = allocators.Times(layout.pack_clock(False, None, None, False, 0, b""), None, None, None)
             await allocators.create(
                 redis, "made", b"{}", [1], times, allocators.Zone("", b"", b""), learns=False
             )

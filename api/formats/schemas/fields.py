@@ -72,6 +72,13 @@ def _integer(number: object) -> int:
     return int(whole)
 
 
+def _signed_amount(number: object) -> amounts.Amount:
+    amount = _finite(number)
+    if not -amounts.MAX_AMOUNT <= amount <= amounts.MAX_AMOUNT:
+        raise ValueError("must be an amount from -1e15 to 1e15")
+    return amounts.canonical(amount) if amount >= 0 else -amounts.canonical(-amount)
+
+
 def _name(text: object, info: ValidationInfo) -> str:
     if not isinstance(text, str):
         raise ValueError("must be text")
@@ -124,6 +131,11 @@ Amount = Annotated[
     amounts.Amount,
     PlainValidator(_amount),
     WithJsonSchema({"type": "number", "minimum": 0, "maximum": amounts.MAX_AMOUNT}),
+]
+SignedAmount = Annotated[
+    amounts.Amount,
+    PlainValidator(_signed_amount),
+    WithJsonSchema({"type": "number", "minimum": -amounts.MAX_AMOUNT, "maximum": amounts.MAX_AMOUNT}),
 ]
 Name = Annotated[str, PlainValidator(_name), WithJsonSchema(_NAME_SCHEMA)]
 Id = Annotated[str, PlainValidator(_id), WithJsonSchema({"anyOf": [_NAME_SCHEMA, {"type": "integer"}]})]

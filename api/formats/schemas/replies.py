@@ -38,6 +38,19 @@ class Explanation(BaseModel):
     expected: dict[str, ExpectedOption] = Field({}, description="By option: what was priced.")
 
 
+class Remaining(BaseModel):
+    max: float | None
+    remaining: float | None = Field(description="With any extra and credit. Null without a `max`.")
+    resets_at: datetime | None = Field(description="For a rolling limit, when some use next leaves it.")
+
+
+class CreditReply(Remaining):
+    id: str
+    resource: str
+    amount: float
+    replayed: bool = Field(description="The id had been credited before, and nothing was added now.")
+
+
 class DecisionReply(BaseModel):
     id: str
     option: str | None = Field(description="Null for a refusal.")
@@ -51,6 +64,13 @@ class DecisionReply(BaseModel):
     released: bool = Field(False, description="Present in the replay of a decision whose use has gone back.")
     expires_at: datetime | None = Field(None, description="Present for a hold.")
     overage: Amounts | None = Field(None, description="Present if forced: how much went past each limit.")
+    balances: dict[str, Remaining] | None = Field(None, description="With `detail`: after this decision.")
+    retry_after_seconds: float | None = Field(
+        None, description="With `detail`, after `exhausted`: until an option fits. Null if none ever will."
+    )
+    least_value: float | None = Field(
+        None, description="With `detail`: the lowest value at which the best option would be worthwhile."
+    )
     explain: Explanation | None = None
 
 
@@ -155,6 +175,7 @@ class Balance(BaseModel):
     overage: float = Field(0, description="Use above `max`, if there is any.")
     shortfall: float | None = Field(None, description="What is missing from `min`, if there is one.")
     extra: float = Field(0, description="A top-up, which lasts until the next reset.")
+    credit: float = Field(0, description="The sum of its credits, which last until the next reset.")
     resets_at: datetime | None = None
     members: int | None = Field(
         None, description="Of a family: how many are in use. Its `used` is their sum."
@@ -178,6 +199,8 @@ class ResourceLimits(BaseModel):
     min: float | None = None
     max_use: float | None = None
     resets: Resets = "period"
+    rolling_seconds: float | None = None
+    start: datetime | None = None
 
 
 class WindowReply(BaseModel):

@@ -13,7 +13,9 @@ from api.formats.schemas.fields import (
     HoldSeconds,
     Id,
     Index,
+    Name,
     Share,
+    SignedAmount,
     Timestamp,
     Use,
     Value,
@@ -65,11 +67,14 @@ class SampleBody(Body):
     replaces: Id | None = Field(
         None, description="An earlier decision, which is released if this gets an option."
     )
+    amends: Id | None = Field(
+        None, description="An earlier decision, which this continues. Only what it adds is priced and capped."
+    )
     force: bool = Field(False, description="Take the best option whatever the prices and limits.")
 
     def to_request(self) -> Request:
         options = [option.to_option() for option in self.options]
-        terms = self.time, self.hold_seconds, self.replaces, self.force
+        terms = self.time, self.hold_seconds, self.replaces, self.force, self.amends
         return Request(options, self.id, self.t, self.progress, self.period, *terms)
 
 
@@ -109,6 +114,13 @@ class SettleBody(ReleaseBody):
         description="The actual use, which replaces the estimate. By default the decision's.",
     )
     value: Value | None = Field(None, description="The final value. By default the decision's.")
+    force: bool = Field(False, description="Charge it even if its hold has expired.")
+
+
+class CreditBody(Body):
+    id: Id = Field(description="It counts once, for as long as its credit does.")
+    resource: Name = Field(description="A resource, or a member of a family.")
+    amount: SignedAmount = Field(description="So much more until the next reset. A negative one takes back.")
 
 
 _FEW_ITEMS = Field(fail_fast=True), at_most("items", lambda most: most.batch_requests)

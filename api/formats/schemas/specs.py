@@ -18,6 +18,7 @@ from pydantic import (
 )
 
 from api.formats.schemas.fields import (
+    MAX_SECONDS,
     Amount,
     AsFloat,
     AsInteger,
@@ -29,9 +30,9 @@ from api.formats.schemas.fields import (
     at_most,
 )
 from service.core.amounts import MAX_AMOUNT, rounded
-from service.core.defaults import make_spec, with_family_resets
+from service.core.defaults import make_spec, resource_from, start_from, with_family_resets
 from service.core.errors import Invalid, quoted
-from service.core.spec import Algorithm, Clock, Mode, OnExhaustion, Problem, Resets, Resource, Spec, Window
+from service.core.spec import Algorithm, Clock, Mode, OnExhaustion, Problem, Resets, Spec, Window
 from service.core.zones import zone_info
 
 _TIME = TypeAdapter(datetime)
@@ -59,6 +60,13 @@ class ResourceBody(Body):
     resets: Resets = Field(
         "period", description="When its use starts again from nothing, by the local calendar."
     )
+    rolling_seconds: Annotated[float, Field(ge=0.06, le=MAX_SECONDS), AsFloat] | None = Field(
+        None, description="In place of `resets`: no stretch of this length holds more than `max`."
+    )
+    start: Name | None = Field(
+        None,
+        description="The local day or time that its calendar counts from. Moving it begins a fresh span.",
+    )
     extra: Amount | None = Field(
         None, description="In a PATCH: so much more than `max`, until the next reset."
     )
@@ -67,7 +75,7 @@ class ResourceBody(Body):
         """The fields of the spec that it sets."""
         given = {field: getattr(self, field) for field in self.model_fields_set - {"extra"}}
         return {
-            field: each if each is None or field == "resets" else rounded(each)
+            field: each if each is None or field not in ("max", "min", "max_use") else rounded(each)
             for field, each in given.items()
         }
 
@@ -113,6 +121,22 @@ Resources = Annotated[
 ]
 
 
+ChangedResources = Annotated[
+    dict[
+        Name,
+        Annotated[
+            ResourceBody | None,
+            BeforeValidator(
+                lambda given: given if given is None else _bare_number_is_max(given),
+                json_schema_input_type=Amount | ResourceBody | None,
+            ),
+        ],
+    ],
+    Field(fail_fast=True),
+    at_most("resources", lambda most: most.resources),
+]
+
+
 class WindowBody(Body):
     start: Annotated[datetime, BeforeValidator(_moment)] = Field(description="When period 1 begins.")
     seconds: Seconds
@@ -120,6 +144,7 @@ class WindowBody(Body):
 
 class CalendarWindowBody(Body):
     every: Literal["hour", "day", "week", "month", "year"] = Field(description="Weeks start on Monday.")
+    start: Name | None = Field(None, description="The local day or time that the calendar counts from.")
 
 
 def _one_kind_of_window(given: object, handler: ValidatorFunctionWrapHandler, info: ValidationInfo) -> object:
@@ -174,8 +199,12 @@ class SpecBody(Body):
                 )
         fields = {name: limits.stated() for name, limits in self.resources.items()}
         # Under a window, a member that states no `resets` has always reset with the period.
-        own = with_family_resets(fields) if members_inherit and not self.window else fields
-        resources = {name: Resource(**each) for name, each in own.items()}
+        inherited = with_family_resets(fields) if members_inherit else fields
+        own = {
+            name: each if self.window and "start" not in each else inherited[name]
+            for name, each in fields.items()
+        }
+        resources = {name: resource_from(name, each, self.timezone) for name, each in own.items()}
         stated: dict[str, Any] = dict(self) | {
             "resources": resources,
             "window": self._window(),
@@ -184,8 +213,12 @@ class SpecBody(Body):
         return make_spec(**stated)
 
     def _window(self) -> Window | None:
-        if not isinstance(self.window, WindowBody):
-            return Window(every=self.window.every) if self.window else None
+        if self.window is None:
+            return None
+        if isinstance(self.window, CalendarWindowBody):
+            text = self.window.start
+            counts_from = None if text is None else start_from(text, self.timezone, "window.start")
+            return Window(counts_from, every=self.window.every)
         start = self.window.start
         offset = (start if start.tzinfo else start.replace(tzinfo=zone_info(self.timezone))).utcoffset()
         return Window(start.replace(tzinfo=timezone(offset or timedelta())), self.window.seconds)
@@ -194,8 +227,9 @@ class SpecBody(Body):
 class PatchBody(Body):
     horizon: Count | None = None
     learn: bool | None = Field(None, description="Turning it off drops the kept requests.")
-    resources: Resources = Field(
-        default_factory=dict, description="New resources, or the limits to change. `null` lifts a limit."
+    resources: ChangedResources = Field(
+        default_factory=dict,
+        description="New resources, or the limits to change. `null` lifts one, or makes a member ordinary.",
     )
     now: Timestamp | None = Field(
         None,
