@@ -91,7 +91,7 @@ def by_samples(spec: Spec, prior: Traffic, live: Traffic, first: float, now: flo
         factor = 1 + busy * (count.trusted(FLEETING_COUNT, unseen) - 1)
         correction = Correction(Drift(count.measured), factor, is_sure=count.is_sure)
 
-    yardstick = _Yardstick(prior.requests, len(spec.resources))
+    yardstick = Yardstick(prior.requests, len(spec.resources))
 
     def compare(live_log: Floats, past_log: Floats, arithmetic: bool) -> _Ratio | None:
         sides = _Measures(live_log, live.weight, live_block), _Measures(past_log, past.weight, past_block)
@@ -150,7 +150,7 @@ def _scatter(swings: Floats) -> float:
     return float(swings @ swings) * BLOCKS / (BLOCKS - 1)
 
 
-class _Yardstick:
+class Yardstick:
     """Each resource's usual amount and usual worth in the samples.
 
     Measured against these, more long stays or more summer nights are no change in sizes or in rates.

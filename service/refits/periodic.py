@@ -20,6 +20,7 @@ from service.refits.between_periods import Pool, pool, without_odd_latest
 from service.refits.corrections import Drift
 from service.refits.kept import Kept
 from service.refits.policies import paced_policy, tempered, whole_period_policy
+from service.refits.refutation import refuted
 from service.refits.schedule import Due, next_due
 from service.refits.situation import Finding, Refit, Situation, size_within_bounds
 from service.training.setting import Setting
@@ -75,6 +76,8 @@ def refit_period(
     spec = translation.whole_spec.with_horizon(situation.spec.horizon) if translation else situation.spec
     samples = [traffic(situation.samples)] if situation.samples else []
     earlier = without_odd_latest(list(map(traffic, periods.earlier)), samples)
+    if spec.mode == "paced" and earlier and samples and any(refuted(spec, samples[0], earlier[0], 0.0, 1.0)):
+        samples = []
     if situation.is_opening or spec.mode != "paced":
         due = Due() if situation.is_opening else Due(math.inf, math.inf, math.inf)
         is_worth_training = (situation.is_opening and periods.earlier) or (has_news and earlier + samples)

@@ -13,6 +13,7 @@ from service.pacing.price_plan import Start, price_rest
 from service.refits import corrections
 from service.refits.corrections import Correction
 from service.refits.likeness import Ruler, profile
+from service.refits.refutation import Refuted, at_even_pace, refuted
 
 # Evidence comes from all the live traffic, unless one of these latest shares of it gives a correction that
 # differs by a log ratio of CHANGE. It takes FEWEST_TO_CHANGE requests to show that.
@@ -51,6 +52,9 @@ def forecast(spec: Spec, prior: Traffic | None, live: Traffic, since: float, sta
     now = start.progress
     if prior is not None and not len(prior.between(now, np.inf)):
         prior = None
+    wrong = Refuted() if prior is None else refuted(spec, prior, live, since, now)
+    if prior is not None and wrong.pace:
+        prior = at_even_pace(prior)
     evidence = _evidence(spec, prior, live, since, now)
     correction = evidence.correction
     if prior is None:
@@ -61,10 +65,10 @@ def forecast(spec: Spec, prior: Traffic | None, live: Traffic, since: float, sta
     corrected = correction.of(prior)
     future = corrected.between(now, np.inf)
     repeated = _repeated(evidence.live, future.count, future.requests.progress)
-    share, gain = _live_share(spec, corrected, evidence, repeated, start)
+    share, gain = (1.0, np.inf) if wrong.content else _live_share(spec, corrected, evidence, repeated, start)
     parts = [live, future.times(1 - share), repeated.times(share)]
     is_corrected = correction.is_sure and correction.distance(Correction()) >= LEAST_CORRECTION
-    is_news = is_corrected or (share >= LEAST_SHARE and gain >= LEAST_GAIN)
+    is_news = is_corrected or wrong.pace or (share >= LEAST_SHARE and gain >= LEAST_GAIN)
     return Forecast(Traffic.joined([part for part in parts if part.count]), share, correction, is_news)
 
 

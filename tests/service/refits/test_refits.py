@@ -71,6 +71,12 @@ def test_samples_that_know_the_evening_are_not_traded_for_the_morning():
     assert with_samples > 0.98 * optimum(PACED, live) > 1.1 * without
 
 
+@pytest.mark.parametrize("misleading", [{"rise": 6, "worth": 0.3}, {"first": 0.7}, {"last": 0.2}])
+def test_samples_whose_timing_the_traffic_refutes_stop_costing(misleading):
+    live = day(1, 2000)
+    assert earned(learner_of(PACED, day(0, 2000, **misleading)), live) > 0.97 * optimum(PACED, live)
+
+
 def test_with_good_samples_learning_costs_next_to_nothing():
     samples, days = day(0, 6000), [day(seed, 2000) for seed in range(1, 5)]
     fixed = trained_on(PACED, samples)
