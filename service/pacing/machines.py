@@ -20,9 +20,9 @@ DOUBT = 2.0
 # Both loads start from this share of a job, so that their ratio is 1 when nothing has happened.
 LEAST_JOBS = 0.1
 _LARGEST_LOG_SCALE = 50.0
-# The plan's timing is trusted while loads stray from it by no more than chance, plus these shares of the
-# makespan and of the load so far. At twice that it gives way to a plan in which all machines fill evenly.
-STRAYING, STRAYING_SO_FAR = 0.03, 0.05
+# The plan's timing is trusted while loads stray from it by no more than chance, plus this share of the load
+# so far. At twice that it gives way to a plan in which all machines fill evenly, and is held to that.
+STRAYING = 0.1
 
 
 def fit(spec: Spec, traffic: Traffic, plan: Plan) -> Arrays:
@@ -55,7 +55,8 @@ class Weights:
         self._so_far = (to_come[:, :1] - to_come).ravel()
         self._makespan = usual[0]
         deviation = arrays["cushion"][0] * np.sqrt(growth)
-        self._tolerance = STRAYING * usual[0] + deviation / 2 + 1e-100
+        self._tolerance = deviation + 1e-100
+        self._foresight = float(arrays["foresight"][0]) if "foresight" in arrays else 1.0
         self._job = deviation**2 / (usual[0] or 1.0)  # the size of the job that a unit of load is part of
         self._span = (usual + deviation) * (LINEAR_UP_TO / GAIN)
         # Chance in the traffic and in the samples, 1 + 1 / p. A policy of format 1 is never scaled.
@@ -66,13 +67,16 @@ class Weights:
         stage, through = between_stages(progress, self._stages)
         cell = resource * np.int64(self._stages + 1) + stage
         so_far, whole = blend(self._so_far, cell, through), self._whole.take(resource)
-        evenly = whole * blend(self._share, stage, through)
+        evenly = self._makespan * blend(self._share, stage, through)
+        # What a machine is kept free for, beyond an even share of the work to come.
+        reserved = whole - so_far - (self._makespan - evenly)
         span, weight = blend(self._span, stage, through), self.planned_price.take(resource)
+        close = np.minimum(span, (evenly + self._tolerance) * (LINEAR_UP_TO / GAIN))
         planned, even, weights, count = (
             sums(request, each, len(requests))
             for each in (weight * so_far, weight * evenly, weight, weight**0)
         )
-        slack = STRAYING_SO_FAR * planned / weights.clip(1e-300)
+        slack = STRAYING * planned / weights.clip(1e-300)
         floor = LEAST_JOBS * self._job + 1e-200
 
         def prices(uses: slice, used: Floats) -> Floats:
@@ -88,9 +92,9 @@ class Weights:
             trust = (2 - np.sqrt(off) / (self._tolerance / ratio.clip(1) + slack[jobs])).clip(0, 1)
             scale = self._scale(load, even[jobs] + trust * (planned[jobs] - even[jobs]))
             scale = np.minimum(scale, scale**trust).take(owner)
-            expected = evenly[uses] + trust.take(owner) * (so_far[uses] - evenly[uses])
-            ahead = (used + amount[uses]) / scale + whole[uses] - expected - self._makespan
-            exponent = LINEAR_UP_TO * np.arcsinh(ahead / span[uses])
+            trust = self._foresight * trust.take(owner)
+            ahead = (used + amount[uses]) / scale - evenly[uses] + trust * reserved[uses]
+            exponent = LINEAR_UP_TO * np.arcsinh(ahead / (close[uses] + trust * (span[uses] - close[uses])))
             price: Floats = weight[uses] * np.exp(np.minimum(exponent, _LARGEST_EXPONENT))
             return price
 

@@ -104,7 +104,10 @@ def refit_period(
     if not (forecast.is_news or has_news or situation.was_refitted):
         return Refit(finding, due)
     arrays, report = paced_policy(spec, forecast.traffic, start, rng, setting)
-    return Refit(finding, due, {**arrays, "only_for_period": np.array([situation.view.period])}, report)
+    # A forecast that repeats the live traffic foresees little, while most of the period is unseen.
+    foresight = np.array([1 - forecast.live_share * (1 - now)])
+    added = {"only_for_period": np.array([situation.view.period]), "pacing/foresight": foresight}
+    return Refit(finding, due, {**arrays, **added}, report)
 
 
 def _used(situation: Situation, translation: Translation | None, now: float) -> Floats:

@@ -27,7 +27,6 @@ BACKED, UNBACKED = 0.8, 0.3
 MISFIT_OF_COUNTS, MISFIT_OF_SIZES = 0.35, 0.1
 # The mix of resources decides alone where the other account misses it by this many times as much.
 CONFIRMING, REFUTING = 2.0, 3.0
-PARTS = 16
 
 
 class Refuted(NamedTuple):
@@ -65,10 +64,10 @@ def refuted(spec: Spec, prior: Traffic, live: Traffic, first: float, now: float)
     for measure in (yardstick.rates, yardstick.sizes):
         whole = measure(prior.requests)
         own, past = _by_block(measure(live.requests), live_block), _by_block(whole[is_past], block[is_past])
-        known = (own.count > 0) & (past.count > 0)
-        if min(own.count[known].sum(), past.count[known].sum()) >= FEWEST_REQUESTS:
-            chance = own.variance / own.count[known] + past.variance / past.count[known]
-            timed = own.mean[known] - _beyond_chance(past.mean[known], past.variance / past.count[known])
+        known = (own.size > 0) & (past.size > 0)
+        if min(own.size[known].sum(), past.size[known].sum()) >= FEWEST_REQUESTS:
+            chance = own.variance / own.size[known] + past.variance / past.size[known]
+            timed = own.mean[known] - _beyond_chance(past.mean[known], past.variance / past.size[known])
             steady = own.mean[known] - np.nanmean(whole)
             odds.append(_log_odds(timed, steady, chance, MISFIT_OF_SIZES, UNBACKED))
     # That one measure merely keeps its level is no excuse for another.
@@ -78,9 +77,10 @@ def refuted(spec: Spec, prior: Traffic, live: Traffic, first: float, now: float)
 
 
 def at_even_pace(prior: Traffic) -> Traffic:
-    """The same requests, weighted so that their count is even through the period."""
-    part = stage_of(prior.requests.progress, PARTS)
-    return Traffic(prior.requests, prior.weight / sums(part, prior.weight, PARTS)[part] * prior.count / PARTS)
+    """The same requests in the same order, moved so that they come evenly through the period."""
+    order, progress = np.argsort(prior.requests.progress, kind="stable"), np.empty(len(prior))
+    progress[order] = (prior.weight[order].cumsum() - prior.weight[order] / 2) / prior.count
+    return Traffic(replace(prior.requests, progress=progress), prior.weight)
 
 
 def _fit_of_mix(spec: Spec, prior: Traffic, past: Traffic, live: Traffic) -> float:
@@ -98,7 +98,7 @@ def _fit_of_mix(spec: Spec, prior: Traffic, past: Traffic, live: Traffic) -> flo
 
 
 class _Blocks(NamedTuple):
-    count: Floats
+    size: Floats
     mean: Floats
     variance: float  # within a block
 

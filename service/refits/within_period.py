@@ -50,11 +50,11 @@ class _Evidence(NamedTuple):
 def forecast(spec: Spec, prior: Traffic | None, live: Traffic, since: float, start: Start) -> Forecast:
     """`live` is what has come from progress `since` up to the start's. `prior` covers a whole period."""
     now = start.progress
-    if prior is not None and not len(prior.between(now, np.inf)):
-        prior = None
     wrong = Refuted() if prior is None else refuted(spec, prior, live, since, now)
     if prior is not None and wrong.pace:
         prior = at_even_pace(prior)
+    if prior is not None and not len(prior.between(now, np.inf)):
+        prior = None
     evidence = _evidence(spec, prior, live, since, now)
     correction = evidence.correction
     if prior is None:
