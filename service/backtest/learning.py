@@ -88,6 +88,7 @@ class Learner:
         self._keeper = Keeper(spec.seed, room_bytes)
         self._opened = 1
         self._due = Due()
+        self._decoded: dict[bytes, kept.Kept] = {}
         self._samples = None
         self.ledger = Ledger(spec)
         self.warnings: list[str] = []
@@ -170,6 +171,7 @@ class Learner:
             period_seconds=policy.period_seconds,
             expectations=policy.expectations,
             was_refitted=policy.only_for_period == ledger.period,
+            decoded=self._decoded,
         )
         self._opened = ledger.period
         self._due = self._due._replace(outcomes=max(2 * keeper.outcomes, 1))

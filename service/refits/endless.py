@@ -20,7 +20,7 @@ from service.refits.between_periods import pool, without_odd_latest
 from service.refits.kept import Kept
 from service.refits.periodic import finding_of
 from service.refits.policies import whole_period_policy
-from service.refits.schedule import Due, steadily_due
+from service.refits.schedule import Due, seasonally_due, steadily_due
 from service.refits.situation import Finding, Refit, Situation
 from service.refits.timeline import setting_of
 from service.training.setting import Setting
@@ -114,7 +114,7 @@ def refit_season(
     present = [one for one in everything if one.era == situation.era]
     return Refit(
         Finding(0.0, live_count / sum(past.trust * past.weight * len(past.samples) for past in pasts)),
-        steadily_due(view.requests, spec.horizon),
+        seasonally_due(spec, view.requests, given),
         *policy,
         bool(present) and _seconds(present) >= future.season.days * DAY_SECONDS,
     )

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import groupby
 from math import log2
+from operator import attrgetter
 from typing import NamedTuple
 
 import msgspec
@@ -35,6 +36,7 @@ OVERHEAD_BYTES = 112
 LARGEST_SHARE = 1 / 16
 
 _HASHES = 2**32
+_ARRIVAL = attrgetter("period", "place")
 _Body = tuple[list[Option], int | None, float | None, float | None]
 _encode = msgspec.msgpack.Encoder().encode
 _decode = msgspec.msgpack.Decoder(_Body).decode
@@ -82,33 +84,47 @@ def pack_outcome(outcome: Outcome) -> bytes:
     return _encode(outcome)
 
 
-def unpack(members: Iterable[bytes]) -> list[Kept]:
-    """In order of arrival. Of a settlement and a later release, the release is the outcome."""
-    requests, endings = [], {}
+def unpack(members: Iterable[bytes], known: dict[bytes, Kept] | None = None) -> list[Kept]:
+    """In order of arrival. Of a settlement and a later release, the release is the outcome.
+
+    `known` spares a caller that comes again the decoding of the same requests. It is brought up to date.
+    """
+    known = {} if known is None else known
+    requests, endings = {}, {}
     for member in members:
-        period, place, now, era = STAMP.unpack_from(member)
-        if era != OUTCOME_ERA:
-            requests.append(member)
-        elif (period, place) not in endings or len(member) == STAMP.size:
-            endings[period, place] = now, member[STAMP.size :]
-    kept = []
-    for member in requests:
-        period, place, now, era = STAMP.unpack_from(member)
-        (id_bytes,) = _ID_BYTES.unpack_from(member, STAMP.size)
-        body_at = STAMP.size + _ID_BYTES.size + max(id_bytes, 0)
-        chosen = None if id_bytes < 0 else member[body_at - id_bytes : body_at].decode()
-        options, t, progress, time = _decode(member[body_at:])
-        outcome = None
-        if ending := endings.get((period, place)):
+        if (one := known.get(member)) is None:
+            period, place, now, era = STAMP.unpack_from(member)
+            if era == OUTCOME_ERA:
+                if (period, place) not in endings or len(member) == STAMP.size:
+                    endings[period, place] = now, member[STAMP.size :]
+                continue
+            (id_bytes,) = _ID_BYTES.unpack_from(member, STAMP.size)
+            body_at = STAMP.size + _ID_BYTES.size + max(id_bytes, 0)
+            chosen = None if id_bytes < 0 else member[body_at - id_bytes : body_at].decode()
+            options, t, progress, time = _decode(member[body_at:])
+            one = Kept(
+                int(period),
+                int(place),
+                now,
+                int(era),
+                Request(options, None, t, progress, time=time),
+                chosen,
+                None,
+            )
+        requests[member] = one
+    kept = sorted(requests.values(), key=_ARRIVAL)
+    known.clear()
+    known.update(requests)
+    for index, one in enumerate(kept if endings else ()):
+        if ending := endings.get(one[:2]):
             outcome = _decode_outcome(ending[1]) if ending[1] else Outcome(0.0, {})
-            outcome.seconds = max(ending[0] - now, 0.0)
-        request = Request(options, None, t, progress, time=time)
-        kept.append(Kept(int(period), int(place), now, int(era), request, chosen, outcome))
-    return sorted(kept, key=lambda one: (one.period, one.place))
+            outcome.seconds = max(ending[0] - one.now, 0.0)
+            kept[index] = Kept(*one[:6], outcome)
+    return kept
 
 
 def by_period(kept: Sequence[Kept]) -> dict[int, list[Kept]]:
-    return {period: list(some) for period, some in groupby(kept, lambda one: one.period)}
+    return {period: list(some) for period, some in groupby(kept, attrgetter("period"))}
 
 
 def progress_of(kept: Sequence[Kept], spec: Spec, length: int, period_seconds: float) -> Floats:

@@ -102,7 +102,7 @@ def refit_period(
     forecast = within_period.forecast(spec, prior, live, since, start)
     finding = Finding(now, forecast.live_share, forecast.correction.measured)
     if not (forecast.is_news or has_news or situation.was_refitted):
-        return Refit(finding, due)
+        return Refit(finding, next_due(now, situation.view.requests, is_as_forecast=True))
     arrays, report = paced_policy(spec, forecast.traffic, start, rng, setting)
     # A forecast that repeats the live traffic foresees little, while most of the period is unseen.
     foresight = np.array([1 - forecast.live_share * (1 - now)])

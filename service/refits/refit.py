@@ -24,13 +24,13 @@ MOST_IN_AN_ERA = 10_000
 @as_in_the_service()
 def refit(situation: Situation) -> Refit:
     found = _refit(situation)
-    return found._replace(due=found.due._replace(outcomes=max(2 * situation.outcomes, 1)))
+    return found._replace(due=found.due._replace(outcomes=max(2 * situation.outcomes, found.due.outcomes)))
 
 
 def _refit(situation: Situation) -> Refit:
     spec, given = situation.spec, situation.samples
     accounts = given.samples.accounts if given else Accounts(spec)
-    everything = kept.unpack(situation.kept)
+    everything = kept.unpack(situation.kept, situation.decoded)
     rng = np.random.default_rng([spec.seed, situation.view.period])
     observed = [] if spec.mode == "strict" else _observed(situation, everything, accounts)
     untried = [] if given and given.samples.outcomes else untried_ids(everything) if observed else []

@@ -43,7 +43,7 @@ def test_misleading_samples_are_corrected_within_the_period(allocator, replica):
 def test_a_refit_that_finds_no_news_keeps_the_policy(allocator):
     allocator.create({"a": 300}, horizon=3000, mode="paced", learn=True).train(bids(0, 9000))
     feed(allocator, bids(0, 1000), 200)
-    assert allocator.learning()["refits"] == 5
+    assert allocator.learning()["refits"] == 3
     assert allocator.status()["policy"]["version"] == 1
 
 
