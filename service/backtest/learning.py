@@ -167,7 +167,6 @@ class Learner:
             outcomes=keeper.outcomes,
             is_opening=self._opened < ledger.period,
             price=policy.planned_price,
-            price_factor=policy.price_factor,
             period_seconds=policy.period_seconds,
             expectations=policy.expectations,
             was_refitted=policy.only_for_period == ledger.period,

@@ -24,7 +24,6 @@ async def read_situation(catalogue: Catalogue, allocator: Allocator, state: Stat
         outcomes=state.pulse.outcomes,
         is_opening=state.pulse.opened < balances.period,
         price=policy.planned_price,
-        price_factor=policy.price_factor,
         period_seconds=policy.period_seconds,
         expectations=policy.expectations,
         was_refitted=policy.only_for_period == balances.period,

@@ -107,7 +107,7 @@ def refit_season(
         spec, [Source(future.samples, future.horizon)], observed, future.seconds, future.season, untried
     )
     translation = replace(translation, stretch=future.horizon / spec.horizon)
-    setting = setting_of(situation, translation, timeline, future.seconds)
+    setting = setting_of(translation, timeline, future.seconds)
     assert setting.translation
     requests = setting.translation.priced(future.samples).batch.as_charged()
     policy = whole_period_policy(translation.whole_spec, requests, rng, setting)

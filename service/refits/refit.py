@@ -47,14 +47,14 @@ def _refit(situation: Situation) -> Refit:
         *filter(None, [given, periods.live and _as_a_whole_period(periods.live, spec.horizon)]),
     ]
     if not (observed or any(needs_translation(spec, source.samples) for source in sources)):
-        setting = setting_of(situation, None, [], situation.period_seconds)
+        setting = setting_of(None, [], situation.period_seconds)
         return periodic.refit_period(situation, periods, setting, False, rng)
     seconds, era_seconds = _period_seconds(situation, everything)
     translation = fit(spec, sources, observed, seconds, untried=untried)
     if translation.is_endless and era_seconds > seconds:
         sources = [each._replace(horizon=each.horizon * era_seconds / seconds) for each in sources]
         translation, seconds = fit(spec, sources, observed, era_seconds, untried=untried), era_seconds
-    setting = setting_of(situation, translation, timeline, situation.period_seconds)
+    setting = setting_of(translation, timeline, situation.period_seconds)
     if translation.is_endless:
         return endless.refit_steadily(situation, everything, accounts, setting, seconds, rng)
     has_news = _differ(situation.expectations, translation.expectations, sources[-1].samples)

@@ -30,7 +30,6 @@ class Situation:
     is_opening: bool  # the period has begun, and nothing was trained for it yet
     # The rest is of the policy that serves.
     price: Floats  # as it planned them
-    price_factor: float
     period_seconds: float  # NaN unless a window or the user's samples tell
     expectations: Expectations | None
     was_refitted: bool  # it comes from this period's own traffic

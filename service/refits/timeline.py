@@ -58,11 +58,11 @@ def with_timeline(
 
 
 def setting_of(
-    situation: Situation, translation: Translation | None, timeline: Sequence[Stretch], period_seconds: float
+    translation: Translation | None, timeline: Sequence[Stretch], period_seconds: float
 ) -> Setting:
     translation = translation and with_rhythms(translation, timeline)
     excerpt = excerpt_of(translation, timeline, REFIT_USES) if translation else None
-    return Setting(translation, period_seconds, excerpt, situation.price_factor, REFIT_USES)
+    return Setting(translation, period_seconds, excerpt, REFIT_USES)
 
 
 def _weights(era: Sequence[Kept]) -> Floats:

@@ -30,8 +30,8 @@ from service.training.setting import Setting
 FACTORS = np.array([0.0, 1.0, 0.75, 0.5, 1.5, 2.0])
 ON_OR_OFF, ON_OR_LOWER = FACTORS[:2], FACTORS[:3]
 CONFIDENCE = 0.95  # on each side of an interval
-# A factor gives way only to one that surely gains this much more.
-LEAST_GAIN = 0.002
+# The fitted prices give way only to a factor that surely gains this much more.
+LEAST_GAIN = 0.005
 # Thinned beyond this many times the chance that the samples have anyway, a tape cannot tell factors apart.
 ROUGH = 2.0
 # Jobs are replayed one at a time, so a run has at most one for so many of the uses that a tape may have.
@@ -91,8 +91,7 @@ def checked(
     taken = try_out(spec, tape, scoring, len(factors)).taken
     run = tape.run[tape.requests.request_of_option]
     merit = np.array([sums(run, each * tape.worth, tape.runs) for each in taken])
-    serving = int(np.abs(factors - setting.price_factor).argmin())
-    rule = _on_evidence(serving) if is_timed else _unless_losing if is_rough else _best_unless_losing
+    rule = _on_evidence if is_timed else _unless_losing if is_rough else _best_unless_losing
     rule = _always if has_duties else rule
     check = _verdict(merit, factors, tape, rule)
     if check.price_factor == 1 or is_timed or start.progress:
@@ -190,9 +189,9 @@ def _always(gains: _Gains) -> int:
     return 1
 
 
-def _unless_beaten(gains: _Gains, serving: int = 1) -> int:
-    best = int(gains.sure[:, serving].argmax())
-    return best if gains.sure[best, serving] > LEAST_GAIN else serving
+def _unless_beaten(gains: _Gains) -> int:
+    best = int(gains.sure[:, 1].argmax())
+    return best if gains.sure[best, 1] > LEAST_GAIN else 1
 
 
 def _unless_losing(gains: _Gains, best: int = 1) -> int:
@@ -205,11 +204,7 @@ def _best_unless_losing(gains: _Gains) -> int:
     return _unless_losing(gains, _unless_beaten(gains))
 
 
-def _on_evidence(serving: int) -> _Choice:
+def _on_evidence(gains: _Gains) -> int:
     """Where it is soon back, prices rest on a model of the traffic, and must prove themselves."""
-
-    def choose(gains: _Gains) -> int:
-        best = _unless_beaten(gains, serving or 1)
-        return best if gains.sure[best, 0] > -_ROUNDING else int(gains.sure[:, 0].argmax())
-
-    return choose
+    best = _unless_beaten(gains)
+    return best if gains.sure[best, 0] > -_ROUNDING else int(gains.sure[:, 0].argmax())

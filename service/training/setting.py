@@ -21,7 +21,6 @@ class Setting:
     translation: Translation | None = None
     period_seconds: float = np.nan
     excerpt: Excerpt | None = None
-    price_factor: float = 1.0  # of the policy that serves
     most_uses: int = TRAINING_USES
 
     def levelled(self, spec: Spec, traffic: Traffic) -> tuple["Setting", Spec, Traffic]:

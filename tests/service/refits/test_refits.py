@@ -1,6 +1,7 @@
 """The forecast and its refits, played in memory."""
 
 import json
+from functools import cache
 
 import numpy as np
 import pytest
@@ -71,10 +72,14 @@ def test_samples_that_know_the_evening_are_not_traded_for_the_morning():
     assert with_samples > 0.98 * optimum(PACED, live) > 1.1 * without
 
 
+@cache
+def with_no_samples():
+    return earned(learner_of(PACED, None), day(1, 2000))
+
+
 @pytest.mark.parametrize("misleading", [{"rise": 6, "worth": 0.3}, {"first": 0.7}, {"last": 0.2}])
 def test_samples_whose_timing_the_traffic_refutes_stop_costing(misleading):
-    live = day(1, 2000)
-    assert earned(learner_of(PACED, day(0, 2000, **misleading)), live) > 0.97 * optimum(PACED, live)
+    assert earned(learner_of(PACED, day(0, 2000, **misleading)), day(1, 2000)) > 0.985 * with_no_samples()
 
 
 def test_with_good_samples_learning_costs_next_to_nothing():
