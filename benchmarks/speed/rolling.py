@@ -12,7 +12,10 @@ USERS = 100_000
 SECONDS = 18_000
 KINDS = ("single", "batch")
 _SHAPE = traffic.Shape(members=USERS)
-_LIMITS = {"calendar": {"resets": "day"}, "rolling": {"rolling_seconds": SECONDS}}
+_LIMITS: dict[str, dict[str, object]] = {
+    "calendar": {"resets": "day"},
+    "rolling": {"rolling_seconds": SECONDS},
+}
 _BUSY_USERS = 1_000
 
 
