@@ -86,7 +86,7 @@ def _sentences(opening: str, call: Call, gain: Gain, best: Result, plain: Result
     if best.shortfall or plain.shortfall:
         asides += f", and delivers {1 - best.shortfall:.1%} of the minimums against {1 - plain.shortfall:.1%}"
     if best.unserved or plain.unserved:
-        asides += f", and leaves {best.unserved:,} requests unserved against {plain.unserved:,}"
+        asides += f", and leaves {best.unserved:,} of the requests unserved against {plain.unserved:,}"
 
     def shown(part: float, sign: str = "") -> str:
         return f"{part / abs(plain.objective):{sign}.1%}" if plain.objective else amount(part)
@@ -121,7 +121,7 @@ def _trade(best: Result, ours: Mapping[str, Result]) -> str:
     duty = (
         f"delivers {1 - fullest.shortfall:.1%} of the minimums"
         if fullest.shortfall < best.shortfall
-        else f"leaves {fullest.unserved:,} requests unserved"
+        else f"leaves {fullest.unserved:,} of the requests unserved"
     )
     less = (best.objective - fullest.objective) / abs(best.objective)
     return f" Mode {_spoken(name)} {duty}, but earns {less:.0%} less: choose it only if that is worth more."
