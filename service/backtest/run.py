@@ -129,10 +129,8 @@ def run_backtest(
     logs, notes = course.logs, []
     if any(one is not other for one, other in zip(in_order, periods, strict=True)):
         notes.append("The live requests were not in order of time, so they were played by their times.")
-    entries, requests = (
-        _Entries(spec, samples, course, problem, only is not None),
-        sum(len(log.batch) for log in logs),
-    )
+    entries = _Entries(spec, samples, course, problem, only is not None)
+    requests = sum(len(log.batch) for log in logs)
     efforts = {name: _EFFORTS.get(name) or runs_of(name, spec) for name in ("optimum", *names)}
     is_short = len(samples) + requests < SIDE_BY_SIDE_FROM_REQUESTS
     found = side_by_side(entries, efforts, 1 if is_short else processes, progress)

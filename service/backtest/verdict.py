@@ -12,6 +12,7 @@ Call = Literal["gain", "loss", "trade", "too_close", "no_shortage"]
 # The best of several, picked afterwards, flatters itself. So the first that ran is advised, unless a later
 # one is clearly better. Doing without the samples is no advice for someone who has them.
 PREFERENCE = ("learning", "paced", "independent", "strict")
+LEAST_LEAD = 0.005
 # Delivering a point more of the minimums is worth so many points of the value, up to this share of it.
 VALUE_OF_DELIVERY, MOST_VALUE_GIVEN_UP = 2.0, 0.5
 # Where no more than this share of the requests met a limit, the log may hold only the accepted ones.
@@ -60,7 +61,7 @@ def _is_better(one: Result, other: Result, choices: int) -> bool:
         return _is_worth_delivering(one, other)
     if other.missed < one.missed - SHORTFALL_SLACK and _is_worth_delivering(other, one):
         return False
-    return gain_over(one, other, choices).low > 0
+    return gain_over(one, other, choices).low > LEAST_LEAD * abs(other.objective)
 
 
 def _is_worth_delivering(fuller: Result, richer: Result) -> bool:
