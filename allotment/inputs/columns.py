@@ -175,8 +175,10 @@ class Column:
             options.date_order, lambda: filled, self.zone, self.note, self._other_dates, options.time_unit
         )
         # The first of its kind sets that kind, and is what an error will quote.
-        stated = (cell for cell in self._judged if cell.lower() not in _NO_TIME)
-        for cell in islice(filter(_is_time if self.kind == "time" else bool, stated), 1):
+        stated = [cell for cell in self._judged if cell.lower() not in _NO_TIME]
+        if stated and not _is_time(stated[0]) and self.kind == "time":
+            stated = list(filter(_is_time, stated))
+        for cell in stated[:1]:
             with suppress(Invalid):
                 timestamps.written(cell)
         local = ZoneInfo(self.zone)

@@ -9,6 +9,7 @@ import numpy as np
 
 from allotment.inputs import doubts
 from allotment.inputs.drafts import Amounts, Drafts, Stays
+from allotment.inputs.drafts import Use as Use
 from allotment.inputs.orders import joined
 from allotment.inputs.recipe import Recipe, flag_of
 from allotment.inputs.sheet import Sheet

@@ -15,8 +15,8 @@ from allotment.inputs.clocks import Times, instants, offsets, zone_in_title
 from allotment.inputs.columns import Column, Rules
 from allotment.inputs.expressions import Expression, Wanted
 from api.formats.readers.cells import Block, Grid, as_cell, as_cells, folded, trimmed
+from api.formats.readers.header import HEADER_WITHIN_ROWS, is_word, listed
 from api.formats.readers.header import header_of as header_of
-from api.formats.readers.header import is_word, listed
 from api.formats.readers.notes import Notes
 from api.formats.readers.options import ReadOptions
 from api.formats.readers.totals import WITH_TOTAL, may_hold_a_total
@@ -146,7 +146,9 @@ class Sheet:
 
     def top(self, count: int) -> list[list[str]]:
         """The first rows, with all their cells."""
-        body = (cells for row, cells in self._grid.rows() if row > self._header_row)
+        is_near = count <= len(self._grid.top) - HEADER_WITHIN_ROWS
+        rows = self._grid.top if is_near else self._grid.rows()
+        body = (cells for row, cells in rows if row > self._header_row)
         return [list(map(trimmed, cells)) for cells in islice(body, count)]
 
     def _read(self, flag: str, wanted: Wanted) -> Column | sql.Typed:
@@ -228,7 +230,7 @@ class Sheet:
 
     def _read_rows(self, progress: Callable[[float], object]) -> None:
         widths = Widths(self.titles, self._grid.delimiter, self.rules.notes)
-        for row, _ in takewhile(lambda row: row[0] < self._header_row, self._grid.rows()):
+        for row, _ in takewhile(lambda row: row[0] < self._header_row, self._grid.top):
             self.rules.notes.add("the text above the header was skipped", row)
         is_csv = self._grid.is_text and self._grid.delimiter is not None
         for block in self._body():

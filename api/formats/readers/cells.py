@@ -9,7 +9,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date, time, timedelta
 from decimal import Decimal
-from itertools import compress
+from functools import cached_property
+from itertools import compress, islice
 from operator import itemgetter
 from types import NoneType
 from typing import Any
@@ -17,6 +18,7 @@ from typing import Any
 Row = tuple[int, list[str]]
 
 BLOCK_ROWS = 2_000
+_TOP_ROWS = 120
 
 
 class StoredNumber(str):
@@ -102,6 +104,11 @@ class Grid:
     merged: frozenset[tuple[int, int]] = frozenset()  # rows and columns, each merged with the cell above
     is_text: bool = True  # or else its blocks hold values, and only those in use become cells
     share_read: Callable[[], float] = lambda: 0.0
+
+    @cached_property
+    def top(self) -> list[Row]:
+        """Enough for a header, and for the first rows under it."""
+        return list(islice(self.rows(), _TOP_ROWS))
 
     def rows(self) -> Iterator[Row]:
         for block in self.blocks():

@@ -124,7 +124,7 @@ def widest_row(rows: Iterable[Row]) -> Row | None:
 
 def header_of(grid: Grid, expressions: list[str]) -> tuple[int, list[str]]:
     """The first of the top rows that the expressions name the most cells of, or else the first full one."""
-    top, text = list(islice(grid.rows(), HEADER_WITHIN_ROWS)), folded(" ".join(expressions))
+    top, text = grid.top[:HEADER_WITHIN_ROWS], folded(" ".join(expressions))
     if (full := widest_row(top)) is None:
         raise Invalid("the file is empty", "no_samples")
     widths = [len(cells) for _, cells in top]

@@ -164,6 +164,10 @@ class Source:
         blocks, first = self.raw_blocks(), True
         try:
             for block in blocks:
+                if self.encoding == "utf-8" and block.isascii() and not decoder.getstate()[0]:
+                    lines, first = lines + block.count(b"\n"), False
+                    yield block
+                    continue
                 text = decoder.decode(block)
                 lines += text.count("\n")
                 yield (text.lstrip("\ufeff") if first else text).encode()
