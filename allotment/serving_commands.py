@@ -63,8 +63,15 @@ def _as_flags(spec: Spec) -> list[str]:
         return ["SPEC.json"]
     flags = []
     for name, own in spec.resources.items():
-        resets = None if own.resets == "period" else own.resets
-        for flag, given in (("--max", own.max), ("--min", own.min), ("--resets", resets)):
+        resets = None if own.resets == "period" or own.rolling_seconds else own.resets
+        limits = {
+            "--max": own.max,
+            "--min": own.min,
+            "--resets": resets,
+            "--rolling": own.rolling_seconds and f"{own.rolling_seconds:.15g}",
+            "--start": own.start and own.start.isoformat(),
+        }
+        for flag, given in limits.items():
             flags += (
                 []
                 if given is None
@@ -79,6 +86,5 @@ def _as_flags(spec: Spec) -> list[str]:
 def _window_flags(spec: Spec) -> list[str]:
     if not spec.window:
         return []
-    if spec.window.start is None:
-        return ["--window", str(spec.window.every)]
-    return ["--window", f"{spec.window.seconds:.15g}", "--window-start", spec.window.start.isoformat()]
+    start = ["--window-start", spec.window.start.isoformat()] if spec.window.start else []
+    return ["--window", spec.window.every or f"{spec.window.seconds:.15g}", *start]

@@ -1,6 +1,7 @@
 """The hindsight problem of some logs, which knows every outcome: one LP for each period, or one for them all.
 
-Where use comes back, is replaced or is forced, the LP leaves out some of the ledger's rules, and is a bound.
+Where use comes back, is changed, is forced or has a rolling limit, the LP leaves out some of the ledger's
+rules, and is a bound.
 """
 
 from collections.abc import Sequence
@@ -10,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from service.backtest.hindsight import Hindsight, hindsight
-from service.backtest.logs import Budgets, Log
+from service.backtest.logs import Budgets, Log, has_spans
 from service.core.arrays import Floats, Ints, padded, row_of_item, starts_of, sums
 from service.core.batch import Batch, concatenate
+from service.core.request import earlier_of
 from service.core.spec import Problem, Spec
 
 # A resource that keeps less of its use than this is also limited at instants, by what is held then.
@@ -37,7 +39,7 @@ class Program(NamedTuple):
 
 
 def programs_of(spec: Spec, logs: Sequence[Log], budgets: Budgets) -> list[Program]:
-    has_changes = any(each.force or each.replaces is not None for log in logs for each in log.requests)
+    has_changes = any(each.force or earlier_of(each) is not None for log in logs for each in log.requests)
     is_plain = not (spec.named or has_changes or any(log.final.is_stated.any() for log in logs))
     if is_plain or spec.problem == "load_balancing":
         upper = np.where(
@@ -49,16 +51,20 @@ def programs_of(spec: Spec, logs: Sequence[Log], budgets: Budgets) -> list[Progr
     requests = concatenate([log.batch for log in logs])
     budget = np.concatenate(budgets.of_use)
     stated = np.concatenate([log.stated.batch.amount for log in logs])
-    is_forced = np.array([each.force for log in logs for each in log.requests])[requests.request_of_use]
+    is_free = np.array([each.force for log in logs for each in log.requests])[requests.request_of_use]
+    spans = [has_spans(own) or (own.every == "period" and len(logs) > 1) for own in spec.calendars]
+    is_free |= (
+        np.concatenate([log.is_amending for log in logs]) & np.array(spans, np.bool_)[requests.resource]
+    )
     # A settlement may pass a limit, so only what both the estimate and the outcome use is sure to fit.
     amount = np.where(
-        is_forced, 0.0, requests.amount if spec.lower.any() else np.minimum(requests.amount, stated)
+        is_free, 0.0, requests.amount if spec.lower.any() else np.minimum(requests.amount, stated)
     )
     upper, lower = (
         np.append(spec.upper, np.inf)[budgets.resource],
         np.append(spec.lower, 0.0)[budgets.resource],
     )
-    holder, instant, held, its_budget = _held(logs, requests, budget, np.where(is_forced, 0.0, stated), upper)
+    holder, instant, held, its_budget = _held(logs, requests, budget, np.where(is_free, 0.0, stated), upper)
     rival, pair, ones, one_each = _either_or(logs, requests)
     parts = [
         (requests.option_of_use, budget, amount),
@@ -73,7 +79,8 @@ def programs_of(spec: Spec, logs: Sequence[Log], budgets: Budgets) -> list[Progr
     whole = replace(
         requests, use_start=use_start, resource=resource[order].astype(np.int32), amount=amount[order]
     )
-    is_whole = not (has_changes or any(log.final.is_stated.any() for log in logs))
+    has_outcomes = any(log.final.is_stated.any() for log in logs)
+    is_whole = not (has_changes or has_outcomes or any(own.rolling_seconds for own in spec.calendars))
     return [Program(whole, upper, padded(lower, len(upper)), owner, is_whole, is_whole)]
 
 
@@ -114,12 +121,12 @@ def _held(
 
 
 def _either_or(logs: Sequence[Log], requests: Batch) -> tuple[Ints, Ints, Floats, Floats]:
-    """Likewise, with each limit's size: of a request and the one that replaces it, at most one earns."""
+    """Likewise, with each limit's size: of a request and the one that changes it, at most one earns."""
     latest: dict[str | None, int] = {}
     pairs = []
     for index, request in enumerate(request for log in logs for request in log.requests):
-        if request.replaces is not None and request.replaces in latest:
-            pairs.append((latest[request.replaces], index))
+        if (earlier := earlier_of(request)) is not None and earlier in latest:
+            pairs.append((latest[earlier], index))
         latest[request.id] = index
     owners = np.array(pairs, np.int64).ravel()
     starts = starts_of(np.diff(requests.option_start)[owners])
@@ -129,7 +136,7 @@ def _either_or(logs: Sequence[Log], requests: Batch) -> tuple[Ints, Ints, Floats
 
 
 def _is_replaced(log: Log) -> Ints:
-    replaced = {request.replaces for request in log.requests} - {None}
+    replaced = set(map(earlier_of, log.requests)) - {None}
     return np.array([request.id in replaced for request in log.requests])
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from service.backtest.logs import Log
 from service.core import calendar
+from service.core.errors import quoted
 from service.core.placing import NO_HORIZON
 from service.core.spec import Spec
 from service.training.training import Problem
@@ -44,6 +45,11 @@ def doubts_about(
             f"{unfinished:.0%} of the dates asked for lie after the log's last request. Prices keep room on "
             "those for requests that the log does not have, so the gain is understated. Leave out the "
             "requests for those dates."
+        )
+    if wallets := [name for name, own in spec.resources.items() if own.max == 0 and own.resets == "never"]:
+        warnings.append(
+            f"{quoted(wallets[0])} has a max of 0, and a log holds no credits, so nothing that uses it fits. "
+            "To backtest a prepaid wallet, give it a max of what is usually paid in."
         )
     if retries:
         warnings.append(f"{retries:,} requests repeat an earlier id; as in the service, they count once.")

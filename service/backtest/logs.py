@@ -7,6 +7,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from service.core import calendar
 from service.core.accounts import Accounts
@@ -58,6 +59,11 @@ class Log:
         return take_rows(self.batch.use_start, chosen[chosen != NO_OPTION])[1]
 
     @cached_property
+    def is_amending(self) -> NDArray[np.bool_]:
+        """By use. Some of it may be owned already, and stay charged to an earlier span."""
+        return np.array([each.amends is not None for each in self.requests])[self.batch.request_of_use]
+
+    @cached_property
     def median_use(self) -> Floats:
         """By resource, over the options that use it; zero if none does."""
         positive = self.batch.amount > 0
@@ -98,18 +104,28 @@ def logs_of(spec: Spec, inputs: Sequence[Sequence[Request]], period_seconds: flo
     return logs
 
 
+def has_spans(own: calendar.Calendar) -> bool:
+    return bool(own.rolling_seconds) or own.every in calendar.USUAL_SECONDS
+
+
 def budgets_of(spec: Spec, logs: Sequence[Log]) -> Budgets:
     declared, resets = len(spec.resources), np.array(spec.resets)
     resource_of_account = logs[0].stated.accounts.resource
+    calendars = {own: k for k, own in enumerate(dict.fromkeys(filter(has_spans, spec.calendars)))}
+    calendar_of = np.array([calendars.get(own, -1) for own in spec.calendars], np.int64)
     keys = []
     for period, log in enumerate(logs):
         batch = log.stated.batch
         span = (
             np.where(resets[log.batch.resource] == "period", period, 0) if declared else np.zeros(0, np.int64)
         )
-        for every in calendar.USUAL_SECONDS.keys() & set(spec.resets):
-            placed = np.floor(np.nan_to_num(calendar.place(every, log.time, spec.timezone)))
-            span = np.where(resets[log.batch.resource] == every, placed[batch.request_of_use], span)
+        for index, own in enumerate(calendars):
+            if own.rolling_seconds:  # stretches laid end to end are some of all those that it limits
+                placed = log.time / own.rolling_seconds
+            else:
+                placed = calendar.place(own.every, log.time, spec.timezone, own.start)
+            placed = np.floor(np.nan_to_num(placed))
+            span = np.where(calendar_of[log.batch.resource] == index, placed[batch.request_of_use], span)
         keys.append(
             np.stack([batch.resource, span, np.full(len(span), log.timeline)], axis=1).astype(np.int64)
         )

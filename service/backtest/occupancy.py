@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from service.backtest.logs import Log
+from service.backtest.logs import Log, has_spans
 from service.core.arrays import Floats, Ints, sums
 from service.core.spec import Spec
 
@@ -18,7 +18,7 @@ def mean_occupancy(spec: Spec, periods: Sequence[tuple[Log, Ints]]) -> Floats:
     lent, kept, taken = np.zeros((3, resources))
     seconds, is_offered = 0.0, np.zeros(periods[0][0].stated.accounts.count, np.bool_)
     last_time = {log.timeline: log.time[-1] for log, _ in periods}
-    lasts = np.array([resets in ("never", "period") for resets in spec.resets], np.bool_)
+    lasts = np.array([not has_spans(own) for own in spec.calendars], np.bool_)
     outlives_periods = np.array([resets == "never" for resets in spec.resets], np.bool_)
     for number, (log, chosen) in enumerate(periods):
         if np.isnan(log.time).all():

@@ -79,9 +79,12 @@ class Result:
 
     @cached_property
     def _used_by_budget(self) -> Floats:
+        return self._sum_by_budget([log.batch.amount for log in self.logs])
+
+    def _sum_by_budget(self, amounts: Sequence[Floats]) -> Floats:
         uses = [log.uses(chosen) for log, chosen in self.periods]
         budget = np.concatenate([of_use[own] for of_use, own in zip(self.budgets.of_use, uses, strict=True)])
-        amount = np.concatenate([log.batch.amount[own] for log, own in zip(self.logs, uses, strict=True)])
+        amount = np.concatenate([by_use[own] for by_use, own in zip(amounts, uses, strict=True)])
         return sums(budget, amount, len(self.budgets.resource))
 
     def _by_budget(self, by_resource: Floats, absent: float) -> Floats:
@@ -96,7 +99,8 @@ class Result:
         capped = np.isfinite(spec.upper)
         upper = self._by_budget(spec.upper, np.inf)
         upper = np.where(np.isfinite(upper), upper, used)
-        unused, overspent = self._by_resource(_excess(upper, used)), self._by_resource(_excess(used, upper))
+        surely_used = self._sum_by_budget([log.batch.amount * ~log.is_amending for log in self.logs])
+        unused, overspent = map(self._by_resource, (_excess(upper, used), _excess(surely_used, upper)))
         undelivered = self._by_resource(_excess(self._by_budget(spec.lower, 0.0), used))
         whole = self._by_resource(upper)
         occupancy = self.occupancy

@@ -14,7 +14,7 @@ from service.policy.policy import Policy
 from service.replay.ledger import Ledger
 from service.replay.playing import BATCH_REQUESTS, play
 from service.training.training import train
-from tests.support.allocators import ok
+from tests.support.allocators import ok, option, request
 from tests.support.backtests import problem_of
 
 MODES = ("strict", "independent", "paced")
@@ -58,3 +58,26 @@ def test_the_route_gives_the_functions_figures_and_charges_nothing(allocator):
     allocator.create(**spec).train(samples)
     assert ok(allocator.post("backtest", {"requests": live})) == backtest(spec, samples, live)
     assert allocator.ledger()["requests"] == 0
+
+
+def test_they_agree_on_a_rolling_limit_and_on_amendments(allocator):
+    def calls(start):
+        return [
+            request(
+                option(value=1 + k * 7 % 5, usd=1 + k % 2),
+                id=f"call-{k}",
+                time=1_900_000_000 + start + 10 * k,
+                **{"amends": f"call-{k - 1}"} if k % 4 == 3 else {},
+            )
+            for k in range(120)
+        ]
+
+    spec = {"resources": {"usd": {"max": 6, "rolling_seconds": 100}}, "clock": "requests", "seed": 1}
+    spec |= {"mode": "paced", "horizon": 120}
+    allocator.create(**spec).train(calls(0))
+    for each in calls(1200):
+        allocator.post("decide", each)  # an amendment of a refused call is an error
+    found, ledger = backtest(spec, calls(0), calls(1200), only=["paced"]), allocator.ledger()
+    assert ledger["released"] > 0
+    assert found["results"]["paced"]["objective"] == ledger["value"] - ledger["released_value"]
+    assert found["results"]["paced"]["objective"] <= found["optimum"]

@@ -9,6 +9,7 @@ const MOST_TICKS = 12;
 const [MOST_FAMILIES, MOST_LISTED] = [4, 1000];
 // A price at which the whole budget is worth less than this share of one request is rounding noise.
 const NOISE = 1e-3;
+const UNITS = [["day", 86400], ["hour", 3600], ["minute", 60], ["second", 1]];
 const KEY_ITEM = "allotment-key";
 const REASONS = [
   ["chosen", "The preferred option", "green"],
@@ -22,9 +23,16 @@ const cursors = [""];
 let [nextCursor, timer, newest] = [null, null, 0];
 
 // A family's use is that of all its members, so it has no one limit.
-const limitOf = ({ members, max, extra, min }) => (members == null && ((max && max + (extra ?? 0)) || min)) || null;
+const limitOf = ({ members, max, extra, credit, min }) => (members == null && ((max != null && Math.max(max + (extra ?? 0) + (credit ?? 0), 0)) || min)) || null;
 const moment = (time) => (time ? time.slice(0, 16).replace("T", " ") : "–");
 const shareOf = (amount, resource) => (limitOf(resource) && amount != null ? amount / limitOf(resource) : null);
+
+function maxText(max, { members, rolling_seconds: seconds }) {
+  if (max == null) return "–";
+  const [unit, size] = UNITS.find(([, size]) => seconds % size === 0) ?? UNITS.at(-1);
+  const stretch = seconds === size ? unit : `${number(seconds / size)} ${unit}s`;
+  return number(max) + (members == null ? "" : " each") + (seconds ? ` in any ${stretch}` : "");
+}
 
 const COLUMNS = [
   { title: "Resource", value: (one) => one.name, show: (name, one) => [name, one.isPast ? quiet(" past") : ""] },
@@ -36,15 +44,16 @@ const COLUMNS = [
   },
   { title: "Used", value: (one) => one.used },
   { title: "Members", value: (one) => one.members, hint: "In use. Each has the max for itself." },
-  { title: "Max", value: (one) => one.max, show: (max, one) => number(max) + (max != null && one.members != null ? " each" : "") },
+  { title: "Max", value: (one) => one.max, show: maxText },
   { title: "Min", value: (one) => one.min },
   { title: "Extra", value: (one) => one.extra, hint: "On top of max, until the next reset" },
+  { title: "Credit", value: (one) => one.credit, hint: "Added to max, until the next reset" },
   { title: "Remaining", value: (one) => one.remaining },
   { title: "Price", value: (one) => one.price },
   { title: "Planned", value: (one) => one.planned },
   { title: "Held", value: (one) => one.held, hint: "Not settled yet", shownBy: (one) => one.final },
   { title: "Final", value: (one) => one.final, hint: "Settled", shownBy: (one) => one.final },
-  { title: "Resets at", value: (one) => one.resets_at, show: moment, hint: "In the allocator's time zone" },
+  { title: "Resets at", value: (one) => one.resets_at, show: moment, hint: "In the allocator's time zone. For a rolling limit, when some use next leaves it." },
 ];
 const showResources = resourceTable(byId("resources"), COLUMNS);
 const showMembers = resourceTable(byId("members"), COLUMNS, "Find a member");
@@ -147,7 +156,7 @@ function showOpenHolds({ decisions, next }) {
 
 function showAllocator(name, allocator, { progress, resources: declared }, memberPages) {
   const { problem, mode, algorithm, period, policy, ledger } = allocator;
-  const resources = withoutNoise(declared, allocator);
+  const resources = withoutNoise(declared, allocator).map((one) => ({ ...one, rolling_seconds: allocator.resources[one.name]?.rolling_seconds }));
   const members = withPastDates(withoutNoise(memberPages.flatMap((page) => page.resources), allocator), allocator);
   members.sort((one, other) => one.name.localeCompare(other.name, "en", { numeric: true }));
   const charted = [...resources.filter((one) => one.members == null), ...members.filter((one) => !(one.name in allocator.resources))];

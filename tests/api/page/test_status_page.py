@@ -152,6 +152,16 @@ def test_progress_stops_at_the_horizon_and_is_left_out_where_nothing_ends(browse
         expect(page.locator("#tiles div").first).to_have_text("Requests6")
 
 
+def test_it_shows_a_rolling_limits_length_and_a_wallets_credit(browser, service, allocator):
+    allocator.create({"calls": {"max": 500, "rolling_seconds": 18_000}, "usd": {"max": 0, "resets": "never"}})
+    ok(allocator.unpriced().post("credits", {"id": "paid", "resource": "usd", "amount": 20}))
+    allocator.decide(option(usd=5))
+    with visit(browser, f"{service.url}/#{allocator.name}", service.url) as page:
+        calls, usd = (page.locator("#resources tbody tr").nth(k).locator("td") for k in (0, 1))
+        expect(calls).to_contain_text(["calls", "500 in any 5 hours"])
+        expect(usd).to_contain_text(["usd", "25%", "5", "0", "20", "15"])
+
+
 def test_rounding_noise_is_not_shown_as_a_price(browser, service):
     with visit(browser, f"{service.url}/", service.url) as page:
         allocator = {"ledger": {}, "policy": {"simulated_value": 500, "samples": 100}}
