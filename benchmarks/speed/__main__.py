@@ -38,6 +38,7 @@ PARTS: dict[str, Callable[[Rig, int, int], Iterator[Figure]]] = {
     "coupled": coupled.measure,
     "shards": shards.measure,
     "simulation": training.simulation,
+    "training": training.beside_last_release,
     "scaling": training.scaling,
     "outcomes": partial(training.scaling, has_outcomes=True),
     "exports": exports.measure,

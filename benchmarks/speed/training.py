@@ -18,6 +18,7 @@ from api.formats.parsing import validate
 from api.formats.readers import Reading
 from api.formats.schemas.specs import SpecBody
 from benchmarks.speed import traffic
+from benchmarks.speed.commits import LAST_RELEASE, checkout
 from benchmarks.speed.figures import Figure, ratios
 from benchmarks.speed.rig import Rig, Server, create, finish_load, start_load, train
 from service.allocators.archive import SERVING
@@ -85,6 +86,31 @@ def scaling(rig: Rig, rounds: int, seconds: int, has_outcomes: bool = False) -> 
         "at most",
         1.5,
     )
+
+
+def beside_last_release(rig: Rig, rounds: int, seconds: int) -> Iterator[Figure]:
+    size = SIZES[1]
+    cases = {"": ("independent", False), ", paced": ("paced", False), ", with outcomes": ("paced", True)}
+    with rig.service() as ours, rig.service(checkout(LAST_RELEASE, rig.folder)) as theirs:
+        for kind, (mode, has_outcomes) in cases.items():
+            samples = rig.samples(size, SHAPE._replace(has_outcomes=has_outcomes), size)
+            times: dict[str, list[float]] = {"ours": [], "theirs": []}
+            for _ in range(min(rounds, 3) + 1):  # the first also starts the server that forks the children
+                for name, service in (("ours", ours), ("theirs", theirs)):
+                    create(service, name, traffic.spec(RESOURCES, size, mode))
+                    started = time.perf_counter()
+                    train(service, name, samples)
+                    times[name].append(time.perf_counter() - started)
+                    service.http.delete(f"/v1/allocators/{name}")
+            new, old = times["ours"][1:], times["theirs"][1:]
+            note = f"{median(new):.2f} against {median(old):.2f} s"
+            yield Figure(
+                f"Training on {size:,} samples{kind}, over {LAST_RELEASE}",
+                ratios(new, old),
+                "at most",
+                1.5,
+                note,
+            )
 
 
 def serving(rig: Rig, rounds: int, seconds: int) -> Iterator[Figure]:

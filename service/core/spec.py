@@ -127,6 +127,12 @@ class Spec(msgspec.Struct, frozen=True, kw_only=True, dict=True):
     def calendars(self) -> list[Calendar]:
         return [resource.calendar for resource in self.resources.values()]
 
+    @cached_property
+    def rolling(self) -> dict[int, float]:
+        """The length of each rolling limit, by index."""
+        lengths = enumerate(resource.rolling_seconds for resource in self.resources.values())
+        return {index: seconds for index, seconds in lengths if seconds}
+
     def resource_of(self, name: str) -> Resource:
         """The one whose limits a usable name has."""
         own = self.resources.get(name)

@@ -48,7 +48,7 @@ def refit_steadily(
     spec, requests = situation.spec, situation.view.requests
     translation = setting.translation
     assert translation
-    longest = max(USUAL_SECONDS.get(resets, 0) for resets in spec.resets)
+    longest = max(each.rolling_seconds or USUAL_SECONDS.get(each.every, 0) for each in spec.calendars)
     eras = [era for era in _eras(situation, everything) if kept.rate_of(era) > 0]
     # A morning is no sample of a day. It serves only until there is one.
     whole = [era for era in eras if _seconds(era) >= 0.8 * longest]

@@ -35,7 +35,7 @@ def _refit(situation: Situation) -> Refit:
     observed = [] if spec.mode == "strict" else _observed(situation, everything, accounts)
     untried = [] if given and given.samples.outcomes else untried_ids(everything) if observed else []
     timeline: list[Stretch] = []
-    if may_be_short_lived(spec, bool(observed)):
+    if may_be_short_lived(spec, observed):
         timeline, situation, everything = with_timeline(situation, everything, accounts)
         given = situation.samples
     if spec.season_days:

@@ -69,4 +69,6 @@ def _never_ends(spec: Spec) -> bool:
     if not spec.follows_a_calendar:
         return False
     limited = (resource for resource in spec.resources.values() if resource.max is not None)
-    return bool(spec.season_days) or all(resource.resets in USUAL_SECONDS for resource in limited)
+    return bool(spec.season_days) or all(
+        each.resets in USUAL_SECONDS or each.rolling_seconds for each in limited
+    )

@@ -32,7 +32,7 @@ FEWEST_SPANS = 2
 
 
 class Excerpt(NamedTuple):
-    """The stated requests of a tape, run by run."""
+    """The stated requests of a tape: the first of every run, then the second of every run, and so on."""
 
     samples: Samples
     is_seen: NDArray[np.bool_]  # by option: whether its end is known
@@ -41,6 +41,9 @@ class Excerpt(NamedTuple):
     elapsed: Floats  # by request: seconds, which never go back within a run
     weight: float  # how many requests each stands for
     is_timed: NDArray[np.bool_]  # by declared resource
+
+    def by_run(self, by_request: Floats) -> Floats:
+        return by_request.reshape(-1, self.run[-1] + 1).T
 
 
 def excerpt_of(translation: Translation, stretches: Sequence[Stretch], most_uses: int) -> Excerpt | None:
@@ -81,7 +84,7 @@ def excerpt_of(translation: Translation, stretches: Sequence[Stretch], most_uses
     runs = int(np.clip(count / FEWEST_IN_A_RUN, FEWEST_RUNS, MOST_RUNS))
     length = max(int(count / runs), 1)
     place = np.arange(-min(int(warming / each) + length // 8 + 1, MOST_WARMING), length)
-    laps, at = np.divmod((np.arange(runs) * (total[-1] // runs))[:, None] + place * each, total[-1])
+    laps, at = np.divmod(np.arange(runs) * (total[-1] // runs) + place[:, None] * each, total[-1])
     laps, at = laps.ravel(), at.ravel()
     picked = (total.searchsorted(at, "right") - 1).clip(0, len(time) - 1)
     moment = np.interp(at, total, elapsed)
@@ -97,8 +100,8 @@ def excerpt_of(translation: Translation, stretches: Sequence[Stretch], most_uses
     return Excerpt(
         replace(whole.take(back), time=time[picked] + moment - elapsed[picked]),
         np.concatenate(seen)[take_rows(whole.batch.option_start, back)[1]],
-        np.arange(runs).repeat(len(place)),
-        np.tile(place, runs),
+        np.tile(np.arange(runs), len(place)),
+        place.repeat(runs),
         moment + laps * elapsed[-1],
         each,
         is_timed,
@@ -109,67 +112,70 @@ def timed_tape(
     translation: Translation, excerpt: Excerpt, traffic: Traffic, start: Start, rng: np.random.Generator
 ) -> Tape:
     """`traffic` is all that comes from the start on. To a budget that lasts, each run stands for one span."""
-    order = np.argsort(excerpt.place, kind="stable")
-    samples = excerpt.samples.take(order)
-    is_seen = excerpt.is_seen[take_rows(excerpt.samples.batch.option_start, order)[1]]
-    run, place, elapsed = excerpt.run[order], excerpt.place[order], excerpt.elapsed[order]
+    samples, place = excerpt.samples, excerpt.place
     priced = translation.priced(samples)
     requests, stated, owner = priced.batch.as_charged(), samples.batch, priced.batch.request_of_use
-    final = _finals(translation, samples, is_seen, rng)
-    if translation.expectations and translation.columns.rented:
-        requests = _held_out(translation, samples, is_seen, run, place >= 0, requests)
+    final = _finals(translation, samples, excerpt.is_seen, rng)
+    if translation.returning:
+        requests = _held_out(translation, excerpt, requests)
 
     is_timed, column = excerpt.is_timed[priced.resource], requests.resource
-    is_scored = place[owner] >= 0
-    span = np.zeros(len(column), np.int64)
-    for index in set(excerpt.is_timed.nonzero()[0].tolist()) - translation.columns.rented.keys():
-        number = (
-            calendar.place(translation.stated.resets[index], samples.time, translation.stated.timezone) // 1
-        )
-        turns = np.empty(len(order), np.int64)
-        turns[order] = number
-        turns = np.append(0, (np.diff(turns) != 0).cumsum())[order]
-        span = np.where(priced.resource == index, turns[owner], span)
-    is_declared = samples.batch.resource == priced.resource
-    account = accounts_of(run[owner], np.where(is_timed & is_declared, priced.resource, column), span)
+    # A resource's levels share its account.
+    holder = np.where(is_timed & (stated.resource == priced.resource), priced.resource, column)
+    account = accounts_of(excerpt.run[owner], holder, _spans(translation, excerpt, priced.resource))
 
-    spans = translation.folds.spans
-    wanted = sums(
-        traffic.requests.resource,
-        traffic.requests.amount * traffic.weight[traffic.requests.request_of_use],
-        len(spans),
-    ) / np.where(spans == 1, 1.0, spans * max(1 - start.progress, 1e-9))
+    spans, expected = translation.folds.spans, traffic.requests
+    wanted = sums(expected.resource, expected.amount * traffic.weight[expected.request_of_use], len(spans))
+    wanted /= np.where(spans == 1, 1.0, spans * max(1 - start.progress, 1e-9))
+    is_scored = place[owner] >= 0
     offered = sums(account, requests.amount * is_scored, len(account))[account]
     stretch = np.divide(wanted[column], offered, out=np.zeros(len(column)), where=is_scored & (offered > 0))
-    weight = np.where(is_timed, excerpt.weight, stretch)
-    through = _through(translation, excerpt, traffic, requests, priced.resource, place)
-
-    uses = is_timed.nonzero()[0]
-    is_rented = np.isin(priced.resource[uses], list(translation.columns.rented))
-    amount = (stated.amount[uses] - np.where(is_rented, 0.0, final.amount[uses])) * excerpt.weight
-    seconds = final.seconds[stated.option_of_use[uses]]
-    # One sorted key holds every run's times, so that one search finds the step at which each use is back.
-    apart = np.ptp(elapsed) + 1
-    key = excerpt.run * 2 * apart + excerpt.elapsed
-    due = key.searchsorted(key[order][owner[uses]] + np.minimum(seconds, apart))
-    step = place - place[0]
-    due = np.maximum(due - run[owner[uses]] * (step[-1] + 1), step[owner[uses]] + 1)
-    by_step = np.argsort(due, kind="stable")
-    by_step = by_step[amount[by_step] != 0]
-    staying = translation.charges(stated, priced, requests.progress).staying
     return Tape(
-        replace(requests, through=through),
-        step,
-        run,
+        replace(requests, through=_through(translation, excerpt, traffic, requests, priced.resource)),
+        place - place[0],
+        excerpt.run,
         final.value * (place >= 0)[stated.request_of_option],
         account,
         np.where(is_timed, stated.amount, requests.amount),
-        weight,
-        np.where(is_timed, staying, 1.0),
+        np.where(is_timed, excerpt.weight, stretch),
+        np.where(is_timed, translation.charges(stated, priced, requests.progress).staying, 1.0),
         np.where((spans == 1)[column] & ~is_timed, start.used[column], 0.0),
-        Returns(due[by_step], uses[by_step], amount[by_step]),
+        _returns(translation, excerpt, final, priced.resource),
         int((place >= 0).sum()),
     )
+
+
+def _spans(translation: Translation, excerpt: Excerpt, resource: Ints) -> Ints:
+    """By use: how often its calendar has turned in its run, if the clock is followed for it."""
+    spec, span = translation.stated, np.zeros(len(resource), np.int64)
+    for index in set(excerpt.is_timed.nonzero()[0].tolist()) - translation.columns.rented.keys():
+        own = spec.calendars[index]
+        number = excerpt.by_run(
+            calendar.place(own.every, excerpt.samples.time, spec.timezone, own.start) // 1
+        )
+        turns = (np.diff(number, prepend=number[:, :1]) != 0).cumsum(axis=1).T.ravel()
+        span = np.where(resource == index, turns[excerpt.samples.batch.request_of_use], span)
+    return span
+
+
+def _returns(translation: Translation, excerpt: Excerpt, final: Finals, resource: Ints) -> Returns:
+    """A use comes down to its final amount when its outcome is known, and to nothing if it rolls away."""
+    stated, rolling = excerpt.samples.batch, np.full(len(translation.stated.resources), np.inf)
+    rolling[list(translation.stated.rolling)] = list(translation.stated.rolling.values())
+    uses = excerpt.is_timed[resource].nonzero()[0]
+    stays = np.where(np.isin(resource[uses], list(translation.returning)), 0.0, final.amount[uses])
+    lasts = rolling[resource[uses]]
+    seconds = np.append(np.minimum(final.seconds[stated.option_of_use[uses]], lasts), lasts)
+    amount, uses = np.append(stated.amount[uses] - stays, stays) * excerpt.weight, np.tile(uses, 2)
+
+    # One sorted key holds every run's times, so that one search finds the step at which each use is back.
+    owner, apart = stated.request_of_use[uses], np.ptp(excerpt.elapsed) + 1
+    key, step = excerpt.run * 2 * apart + excerpt.elapsed, excerpt.place - excerpt.place[0]
+    due = excerpt.by_run(key).ravel().searchsorted(key[owner] + np.minimum(seconds, apart))
+    due = np.maximum(due - excerpt.run[owner] * (step[-1] + 1), step[owner] + 1)
+    order = np.argsort(due, kind="stable")
+    order = order[amount[order] != 0]
+    return Returns(due[order], uses[order], amount[order])
 
 
 def _places(translation: Translation, index: int, stretches: Sequence[Stretch]) -> float:
@@ -180,10 +186,10 @@ def _places(translation: Translation, index: int, stretches: Sequence[Stretch]) 
 
 
 def _through(
-    translation: Translation, excerpt: Excerpt, traffic: Traffic, requests: Batch, resource: Ints, place: Ints
+    translation: Translation, excerpt: Excerpt, traffic: Traffic, requests: Batch, resource: Ints
 ) -> Floats:
     """By use. A budget that lasts goes through its span as its traffic does."""
-    expected = traffic.requests
+    expected, place = traffic.requests, excerpt.place
     lasting = expected.progress_of_use[~excerpt.is_timed[translation.resource[expected.resource]]]
     if not len(lasting):
         return requests.progress_of_use
@@ -213,15 +219,9 @@ def _finals(
     return Finals(is_seen, np.sign(value) * credible(np.abs(value), everyone), seconds, amount)
 
 
-def _held_out(
-    translation: Translation,
-    samples: Samples,
-    is_seen: NDArray[np.bool_],
-    run: Ints,
-    is_scored: NDArray[np.bool_],
-    requests: Batch,
-) -> Batch:
+def _held_out(translation: Translation, excerpt: Excerpt, requests: Batch) -> Batch:
     """Each run's holding times are expected from other runs. Or prices would know which jobs are giants."""
+    samples, is_seen, run, is_scored = excerpt.samples, excerpt.is_seen, excerpt.run, excerpt.place >= 0
     batch = samples.batch
     half = run * 4 // (run.max() + 1) % 2
     value, amount = requests.value.copy(), requests.amount.copy()

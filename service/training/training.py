@@ -99,7 +99,7 @@ def problem_of(spec: Spec, samples: Samples, opening: Opening | None = None) -> 
     observed = [Observed.stated(samples)] if samples.outcomes else []
     count, season = float(horizon), None
     weight = 1.0 if spec.season_days else weight_of(spec, samples.time, horizon, seconds)
-    timeline = [stated_stretch(samples, weight)] if may_be_short_lived(spec, bool(observed)) else []
+    timeline = [stated_stretch(samples, weight)] if may_be_short_lived(spec, observed) else []
     samples = timeline[0].samples if timeline else samples
     if spec.season_days:
         opening = opening or Opening(*[last_time(samples.time)] * 2)

@@ -112,6 +112,7 @@ def columns_for(
         spans = np.nan_to_num(period_seconds / span_seconds, posinf=0.0)
     # What neither resets nor comes back is all this period's to spend. With seasons, it has no last moment.
     spans[np.isnan(span_seconds)] = season is None
+    spans[[index for index in spec.named if spec.upper[index] == 0]] = 0.0  # a wallet lives on its credits
     columns = Columns(len(spans), list(range(len(spans))), spans.tolist(), rented=rented, season=season)
     for family in spec.families.values():
         columns.spans[family] = 0.0

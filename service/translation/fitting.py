@@ -41,8 +41,18 @@ def stated_stretch(samples: Samples, weight: float) -> Stretch:
     return stretch.with_recent()
 
 
-def may_be_short_lived(spec: Spec, has_outcomes: bool) -> bool:
-    return has_outcomes or not set(SHORT_SPANS).isdisjoint(spec.resets)
+def may_be_short_lived(spec: Spec, observed: Sequence[Observed]) -> bool:
+    """A quick look, which spares most allocators the making of a timeline."""
+    if spec.rolling or not set(SHORT_SPANS).isdisjoint(spec.resets):
+        return True
+    for samples, _ in observed:
+        if final := samples.outcomes:
+            batch, resource = samples.batch, samples.accounts.resource[samples.batch.resource]
+            is_stated = final.is_stated[batch.option_of_use]
+            stays, asked = (np.bincount(resource, each * is_stated) for each in (final.amount, batch.amount))
+            if (stays < asked / 4).any():
+                return True
+    return False
 
 
 def fit(
@@ -57,14 +67,16 @@ def fit(
     expectations = (
         Expectations.of(observed, len(spec.resources), untried) if observed and spec.resources else None
     )
-    rentals: dict[int, Rental] = {}
+    held: dict[int, float] = {}
     if expectations:
         span_seconds = np.array([USUAL_SECONDS.get(resets, period_seconds) for resets in spec.resets])
         is_rented = rented(expectations, span_seconds)
         if season:  # a date is booked, not rented, however many cancel
             is_rented[[spec.family_of(name) or 0 for name in _dated_members(sources[0].samples)]] = False
-        usual, times = expectations.by_resource[:, SECONDS].tolist(), _times_of_a_source(sources)
-        rentals = {k: Rental(usual[k], _peakedness(times, usual[k])) for k in is_rented.nonzero()[0].tolist()}
+        held = {k: float(expectations.by_resource[k, SECONDS]) for k in is_rented.nonzero()[0].tolist()}
+    held |= spec.rolling
+    times = _times_of_a_source(sources) if held else np.zeros(0)
+    rentals = {index: Rental(seconds, _peakedness(times, seconds)) for index, seconds in held.items()}
     columns = columns_for(spec, sources, period_seconds, rentals, season)
     translation = Translation(spec, columns, expectations=expectations)
     if not expectations or spec.mode != "paced":
@@ -115,7 +127,9 @@ def unit_warnings(times: Floats) -> list[str]:
 
 def _times_of_a_source(sources: Sequence[Source]) -> Floats:
     """The first of the longest's, in order."""
-    return known_times(max((source.samples.time for source in sources), key=len))[:MOST_TIMES]
+    return known_times(max((source.samples.time for source in sources), key=len, default=np.zeros(0)))[
+        :MOST_TIMES
+    ]
 
 
 def _peakedness(times: Floats, seconds: float) -> float:

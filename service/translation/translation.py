@@ -85,6 +85,11 @@ class Translation:
         return by_resource[self.resource] & ~self.folds.is_rented & (self.columns.season is None)
 
     @cached_property
+    def returning(self) -> dict[int, float]:
+        """The rentals whose uses last as long as their callers keep them, with the usual seconds."""
+        return {k: each.seconds for k, each in self.columns.rented.items() if k not in self.stated.rolling}
+
+    @cached_property
     def lives(self) -> dict[int, float]:
         """By resource, for those with a price whose budget is back within hours: the seconds until it is."""
         spec, priced = self.stated, set(self.resource[self.spans > 0].tolist())
@@ -124,11 +129,12 @@ class Translation:
             while name in resources:  # a date that is declared by name, or a member that was since
                 name += " "
             own = limits[index]
+            count *= not (own.max == 0 and index in stated.named)  # a wallet is only capped
             most, least = (
                 None if each is None or not count else each * Decimal(count) for each in (own.max, own.min)
             )
             # A rental's amounts grow with their seconds, so the limit of all its spans bounds them.
-            is_bound_by_all = most is None or (index in columns.rented and count > 1)
+            is_bound_by_all = most is None or (index in self.returning and count > 1)
             resources[name] = Resource(most, least, max_at_once=None if is_bound_by_all else own.max)
         return stated.changed(
             resources=resources, kin=(), horizon=max(round(stated.horizon * self.stretch), 1)
@@ -187,22 +193,25 @@ class Translation:
         return Charges(requests.resource, requests.amount, most, staying, lead)
 
     @cached_property
-    def _calendars(self) -> dict[str, Floats]:
-        """For each calendar that a price follows, by resource: 1 if it follows that one."""
-        resets = np.array(self.stated.resets)
-        priced = set(resets[self.resource[self.spans > 0]].tolist())
-        return {every: (resets == every) * 1.0 for every in USUAL_SECONDS if every in priced}
+    def _calendars(self) -> dict[tuple[str, float | None], Floats]:
+        """For each calendar that a price follows and its start, by resource: 1 if it follows that one."""
+        own = [(each.every, each.start) for each in self.stated.calendars]
+        priced = dict.fromkeys(own[index] for index in self.resource[self.spans > 0].tolist())
+        return {
+            key: np.array([each == key for each in own]) * 1.0 for key in priced if key[0] in USUAL_SECONDS
+        }
 
     def _by_calendars(
         self, requests: Samples, resource: Ints, column: Ints, through: Floats, now: float | None
     ) -> None:
         """Fills in how far through its span each use is, and picks its part of the season."""
         zone, time = self.stated.timezone, requests.time
-        for every, follows in self._calendars.items():
-            uses = follows[resource].nonzero()[0]
-            placed = calendar.place(every, time, zone)
+        for (every, start), follows in self._calendars.items():
+            if not len(uses := follows[resource].nonzero()[0]):
+                continue
+            placed = calendar.place(every, time, zone, start)
             if now is not None:
-                share = calendar.through(placed, calendar.span_at(every, now, zone))
+                share = calendar.through(placed, calendar.span_at(every, now, zone, start))
             elif np.isnan(time).any() or np.ptp(placed) < 0.8:  # they say nothing of the rest of a span
                 share = _evenly_spread(np.arange(len(time)))
             else:
@@ -228,10 +237,10 @@ class Translation:
     def _priced_finals(self, requests: Samples) -> tuple[Floats, Floats]:
         """Use that comes back counts by how long it is held, beside the usual time."""
         value, amount, seconds = self.expected(requests)
-        if self.columns.rented:
+        if self.returning:
             batch, resource = requests.batch, requests.accounts.resource[requests.batch.resource]
             usual = np.zeros(len(self.stated.resources))
-            usual[list(self.columns.rented)] = [each.seconds for each in self.columns.rented.values()]
+            usual[list(self.returning)] = list(self.returning.values())
             held = (usual[resource] > 0).nonzero()[0]
             amount[held] = batch.amount[held] * seconds[held] / usual[resource[held]]
         return value, amount

@@ -7,7 +7,7 @@ import pytest
 
 from allotment import backtest
 from tests.support.allocators import ok, option, refused, request
-from tests.support.outcomes import Caller, blind, bookings, calls, jobs, total
+from tests.support.outcomes import Caller, blind, bookings, calls, jobs, rushes, total
 from tests.support.times import DAY, ask, balance, tick
 
 MODES = ("independent", "paced")
@@ -138,8 +138,9 @@ def test_kept_requests_have_their_outcomes_and_train_the_same_expectations(new_a
         ({"resources": {"gpu": 4}, "horizon": 400}, jobs(1), jobs(2, 1000, 200)),
         ({"resources": {"usd": {"max": 4, "resets": "minute"}}, "horizon": 300}, calls(1), calls(2, 1000)),
         (NIGHTS, bookings(1, -14, 14), bookings(2, 0, 30)),
+        ({"resources": {"gpu": {"max": 6, "resets": "hour"}}}, rushes(1, 0, 6), rushes(2, 7, 2)),
     ],
-    ids=["jobs", "calls", "bookings"],
+    ids=["jobs", "calls", "bookings", "rushes"],
 )
 def test_the_backtest_and_the_service_agree(allocator, spec, samples, live, mode):
     spec = {"horizon": None, "clock": "requests", "seed": 1, "mode": mode, **spec}

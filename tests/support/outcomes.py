@@ -54,6 +54,15 @@ def bookings(seed, first_day, days):
     return made
 
 
+def rushes(seed, first_day, days):
+    """Each day has a rush at nine, and another at an hour that nothing foretells."""
+    draw, times = random.Random(seed), []
+    for day in range(first_day, first_day + days):
+        for start, hours, count in ((0, 24, 20), (9, 1, 40), (draw.uniform(11, 21), 2, 50)):
+            times += [day * DAY + 3600 * (start + hours * draw.random()) for _ in range(count)]
+    return [request(option("run", draw.randint(1, 10), gpu=1), time=round(time)) for time in sorted(times)]
+
+
 def blind(requests):
     return [
         each | {"options": [{key: one[key] for key in ("id", "value", "use")} for one in each["options"]]}

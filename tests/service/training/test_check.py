@@ -5,6 +5,8 @@ import pytest
 
 from service.core.request import Outcome
 from service.policy.policy import Policy
+from service.replay.ledger import Ledger
+from service.replay.playing import play
 from tests.support.paper import flexible_first, learner_of, offer, period, spec_of, trained_on
 from tests.support.periods import (
     MONDAY,
@@ -34,7 +36,10 @@ def like_jobs(seed):
 
 
 @pytest.mark.parametrize("mode", MODES)
-@pytest.mark.parametrize("resources", [{"a": 100}, {"a": {"max": 2, "resets": "minute"}}, GPUS])
+@pytest.mark.parametrize(
+    "resources",
+    [{"a": 100}, {"a": {"max": 2, "resets": "minute"}}, {"a": {"max": 8, "rolling_seconds": 240}}, GPUS],
+)
 def test_the_gain_that_a_training_reports_is_what_new_traffic_earns(resources, mode):
     spec, held = stated_spec(resources, mode), 240 if resources is GPUS else None
     samples, live = (asking(k, arrivals(k, [400] * 3, MONDAY + k * DAY), held) for k in (1, 2))
@@ -68,6 +73,21 @@ def test_many_small_budgets_are_not_left_unused():
     trained = trained_on(spec, traffic(0))
     assert trained.report["check"]["price_factor"] < 1
     assert period(spec, trained, live).value > 0.99 * first_come(spec, live)
+
+
+@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("wallet", ["wallet:*", "wallet:ada"])
+def test_a_wallet_that_lives_on_credits_is_only_capped(wallet, mode):
+    spec = stated_spec({wallet: {"max": 0, "resets": "never"}, "a": 50}, mode)
+    samples, live = (
+        asking(k, arrivals(k, [200], MONDAY + k * DAY), **{"wallet:ada": 1, "a": 1}) for k in (0, 1)
+    )
+    trained = trained_on(spec, samples)
+    ledger = Ledger(spec := spec.with_horizon(trained.report["horizon"]))
+    ledger.top_up("wallet:ada", 1000)
+    decisions = play(Policy(spec, trained.arrays), ledger, live)
+    unlimited = stated_spec({wallet: {"resets": "never"}, "a": 50}, mode)
+    assert value_of(decisions) == earned(unlimited, samples, live) > 1.5 * first_come(unlimited, live)
 
 
 def test_strict_is_the_paper_and_is_not_checked():

@@ -17,6 +17,7 @@ WORKING_DAY = [2] * 8 + [80] * 2 + [2] * 14
 WEEK = WORKING_DAY * 5 + QUIET * 2
 RENTAL = {"a": {"max": 10, "resets": "never"}}
 HOURLY = {"a": {"max": 20, "resets": "hour"}}
+ROLLING = {"a": {"max": 10, "rolling_seconds": HOUR / 2}}
 
 
 def served(spec, samples):
@@ -33,7 +34,7 @@ def price_at(policy, ledger, time):
     return policy.rank(probe, flat, request_keys(probe, 1), view, time).price[0]
 
 
-@pytest.mark.parametrize(("resources", "held"), [(RENTAL, HOUR / 2), (HOURLY, None)])
+@pytest.mark.parametrize(("resources", "held"), [(RENTAL, HOUR / 2), (HOURLY, None), (ROLLING, None)])
 def test_the_clock_alone_prices_a_working_days_rush_and_leaves_other_hours_free(resources, held):
     spec = stated_spec(resources, "independent", timezone="Asia/Tokyo")
     monday = MONDAY - 9 * HOUR
