@@ -2,6 +2,7 @@
 
 import re
 import struct
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -96,29 +97,39 @@ class Balances:
 
 class Wanted(NamedTuple):
     accounts: int  # how many there are, numbered and named
-    references: bytes
+    references: Sequence[bytes]  # at least one part. Each takes a script of its own.
     first_times: int
-    only: NDArray[Any] | None = None  # numbered accounts. Then the others may read as zero, and notes do.
+    numbered: NDArray[Any]  # the others may read as zero
+    is_status: bool = False  # otherwise the notes of numbered accounts read as zero
     time: float | None = None  # that a request is about to move the clock to
     replaces: str | None = None
 
 
-async def read(redis: Connection, revision: Revision, wanted: Wanted) -> Balances:
+async def _view(redis: Connection, revision: Revision, wanted: Wanted, references: bytes) -> Any:
     reply: Any = b""
     while isinstance(reply, bytes):  # each such script has got through some expired holds
         reply = await steps.view(
             redis,
             revision.name,
             revision=revision.token,
-            is_status=wanted.only is None,
-            wanted=b"" if wanted.only is None else wanted.only.astype("<u4").tobytes(),
-            references=wanted.references,
+            is_status=wanted.is_status,
+            wanted=wanted.numbered.astype("<u4").tobytes(),
+            references=references,
             time=wanted.time,
             replaces=wanted.replaces,
             first_times=wanted.first_times,
             resume=reply,
         )
-    head, all_used, packed_rows, first_times, recent, last = reply
+    return reply
+
+
+async def read(redis: Connection, revision: Revision, wanted: Wanted) -> Balances:
+    head, all_used, packed_rows, first_times, recent, last = await _view(
+        redis, revision, wanted, wanted.references[0]
+    )
+    for references in wanted.references[1:]:
+        only_named = wanted._replace(numbered=wanted.numbered[:0], is_status=False)
+        packed_rows += (await _view(redis, revision, only_named, references))[2]
     limbs = np.frombuffer(all_used, "<f8", offset=layout.COUNTERS.size if all_used else 0).reshape(-1, 2)
     rows = _one_for_each_account(np.frombuffer(packed_rows, "<f8").reshape(-1, 1 + _COLUMNS))
     if len(rows) or len(limbs) < wanted.accounts:

@@ -60,7 +60,7 @@ class Allocator:
     loading: asyncio.Task[Policy] | None = None
     pulse: Pulse | None = None  # from this worker's latest commit, if it learns
     recounting: asyncio.Task[None] | None = None
-    stride: int | None = None  # how many requests to rank at once, since time has cut commits short
+    stride: int | None = None  # how many requests to rank at once, since commits have been cut short
 
     @property
     def name(self) -> str:

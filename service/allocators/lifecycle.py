@@ -17,7 +17,7 @@ from service.core.calendar import DAY_SECONDS
 from service.core.defaults import check_consistent
 from service.core.errors import AllotmentError, Conflict
 from service.core.limits import Limits
-from service.core.request import check_use, clock_time, unknown_resource
+from service.core.request import check_named_count, clock_time, unknown_resource
 from service.core.spec import Spec, Window
 from service.core.threads import MANY_RESOURCES, in_thread_if
 from storage import allocators, layout
@@ -116,7 +116,7 @@ def _changes_to_accounts(
         if name not in spec.index and not spec.allows(name):
             raise unknown_resource(name, spec).at("resources")
     moved = moved_to_their_families(stated, spec)
-    check_use([*moved, *filter(spec.allows, extras)], spec, "resources")
+    check_named_count([*moved, *filter(spec.allows, extras)], spec, "resources")
     accounts = Accounts(spec)
     of_families = {
         spec.index[name]: to_billionths(extra) for name, extra in extras.items() if not spec.allows(name)

@@ -32,9 +32,11 @@ def spanning_of(calendar: Calendar) -> Spanning:
 
 def references_of(accounts: Accounts) -> bytes:
     """For the named accounts among those that have been looked up."""
+    return b"".join(_references(accounts)) if accounts.spec.named else b""
+
+
+def _references(accounts: Accounts) -> list[bytes]:
     spec = accounts.spec
-    if not spec.named:
-        return b""
     declared = [
         declared_reference(spec, name, number) for name, number in accounts.items() if number in spec.named
     ]
@@ -43,17 +45,15 @@ def references_of(accounts: Accounts) -> bytes:
         layout.pack_reference(number, family, family, spanning[family], name, lapses_at(spec, name))
         for number, name, family in zip(count(len(spec.resources)), accounts.members, accounts.families)
     ]
-    return b"".join(declared + members)
+    return declared + members
 
 
-def every_reference(accounts: Accounts) -> bytes:
+def every_reference(accounts: Accounts) -> list[bytes]:
     """For those too, and for all that are declared. A family's own account sums its members."""
     spec = accounts.spec
     for name in spec.usable if spec.named else ():
         accounts[name]
-    return references_of(accounts) + b"".join(
-        family_reference(spec, index) for index in spec.families.values()
-    )
+    return _references(accounts) + [family_reference(spec, index) for index in spec.families.values()]
 
 
 def family_reference(spec: Spec, index: int) -> bytes:

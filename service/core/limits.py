@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-# One script charges all of an option's or a settlement's accounts, and each named one takes microseconds.
-MOST_NAMED_USES = 20_000
+# In one request or settlement. One script takes them all, at some tens of microseconds each.
+MOST_NAMED_USES = 5_000
 
 
 @dataclass(frozen=True)

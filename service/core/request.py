@@ -101,7 +101,6 @@ def check_requests(
     finals = [*filter(None, map(_EXPECTED, options)), *filter(None, map(_OUTCOME, options))]
     used: set[str] = set().union(*[option.use for option in options], *[final.use or () for final in finals])
     is_suspect = not all(map(spec.allows, used)) or repeats_an_option_id(requests)
-    is_suspect |= are_live and len(used) > MOST_NAMED_USES
     is_suspect |= spec.mode == "strict" and has_expected(options)
     bounds = (
         _clock_bounds()
@@ -112,6 +111,10 @@ def check_requests(
         try:
             if is_suspect:
                 _check_options(request, spec)
+            if are_live and len(used) > MOST_NAMED_USES:
+                check_named_count(
+                    {name for option in request.options for name in option.use}, spec, "options"
+                )
             if request.amends is not None and request.replaces is not None:
                 raise Invalid("amends: takes the place of `replaces`; state only one of them")
             # Samples may count time in any unit, unless a calendar must place them.
@@ -143,15 +146,18 @@ def has_times(requests: Sequence[Request]) -> bool:
     return list(map(_TIME, requests)).count(None) < len(requests)
 
 
-def check_use(use: Collection[str], spec: Spec, place: str) -> None:
+def check_use(use: Iterable[str], spec: Spec, place: str) -> None:
     for name in use:
         if not spec.allows(name):
             raise unknown_resource(name, spec).at(place)
-    if len(use) > MOST_NAMED_USES:
-        named = sum(name not in spec.index or spec.index[name] in spec.named for name in use)
+
+
+def check_named_count(names: Collection[str], spec: Spec, place: str) -> None:
+    if len(names) > MOST_NAMED_USES:
+        named = sum(name not in spec.index or spec.index[name] in spec.named for name in names)
         if named > MOST_NAMED_USES:
             detail = f"names {named:,} members or resources with `resets`; the limit is {MOST_NAMED_USES:,}"
-            raise TooLarge(f"{place}: {detail}, so split it into several requests")
+            raise TooLarge(f"{place}: {detail}, so split it into several calls")
 
 
 def unknown_resource(name: str, spec: Spec) -> Invalid:

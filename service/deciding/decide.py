@@ -13,6 +13,7 @@ from service.core.coins import request_keys
 from service.core.request import Request, are_plain, earlier_of, first_alike, has_expected
 from service.core.threads import in_thread_if
 from service.core.view import FIRST_TIMES, LedgerView
+from service.deciding.calls import GROUP_REQUESTS
 from service.deciding.decisions import Decision, Slot, unpack_decisions
 from service.deciding.details import Detailing, least_for_amendment, least_values
 from service.deciding.explanations import explain
@@ -35,7 +36,7 @@ OLDEST_VIEW = 1 / 256
 VIEW_ATTEMPTS = 4
 _MANY_USES = 50_000
 _FEW_OPTIONS = 64
-# After a commit that time cut short, the next ranks twice as many requests as that one took, or this many.
+# After a commit that was cut short, the next ranks twice as many requests as that one took, or this many.
 _FEWEST_RANKED = 16
 
 
@@ -76,8 +77,10 @@ async def decide(catalogue: Catalogue, allocator: Allocator, group: Group, keepi
         spec.retention_seconds,
         group.most_members,
     )
+    if allocator.stride:
+        group = group.first(allocator.stride)
     if not are_plain(group.requests):
-        group = group.first(min(first_alike(group.requests), allocator.stride or len(group.requests)))
+        group = group.first(first_alike(group.requests))
         first = group.requests[0]
         rule: ledger.Rule = "force" if first.force else terms.rule
         terms = terms._replace(
@@ -96,7 +99,8 @@ async def decide(catalogue: Catalogue, allocator: Allocator, group: Group, keepi
     else:
         slots = await _decide_together(catalogue.redis, allocator, policy, group, terms)
     if len(slots) < len(group.requests) or len(slots) == allocator.stride:
-        allocator.stride = max(2 * len(slots), _FEWEST_RANKED)
+        stride = max(2 * len(slots), _FEWEST_RANKED)
+        allocator.stride = stride if stride < GROUP_REQUESTS else None
     keeping.notice(allocator)
     return slots
 
@@ -185,7 +189,9 @@ async def _decide_together(
         flat.batch.resource[flat.batch.resource < len(spec.resources)] if spec.named else flat.batch.resource
     )
     stated_time = float(first.time) if spec.clock == "requests" and first.time is not None else None
-    wanted = Wanted(flat.accounts.count, references, FIRST_TIMES, numbered, stated_time, earlier_of(first))
+    wanted = Wanted(
+        flat.accounts.count, [references], FIRST_TIMES, numbered, False, stated_time, earlier_of(first)
+    )
     old_views = 0
     while True:
         view = view_of(await read_balances(redis, allocator, wanted), spec)

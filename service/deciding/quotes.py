@@ -14,7 +14,7 @@ from service.core.arrays import Floats, padded
 from service.core.batch import NO_T, flatten
 from service.core.coins import one_key
 from service.core.errors import AllotmentError, Conflict
-from service.core.request import Option, Request, check_use
+from service.core.request import Option, Request, check_named_count, check_use
 from service.core.spec import Spec
 from service.deciding.decide import commit
 from service.deciding.decisions import id_conflict
@@ -94,6 +94,7 @@ async def purchase(
     async def charge(allocator: Allocator) -> dict[str, Any]:
         spec = allocator.spec
         check_use(use, spec, "use")
+        check_named_count(use, spec, "use")
         accounts = Accounts(spec)
         wanted = numbered(use, accounts)
         period, posted = await quotes.find(catalogue.redis, allocator.revision, id)

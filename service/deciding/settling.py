@@ -12,8 +12,7 @@ from service.allocators.refusals import public
 from service.core.accounts import Accounts
 from service.core.amounts import BILLION, Amount, rounded, to_billionths, to_show
 from service.core.errors import AllotmentError, Conflict
-from service.core.limits import MOST_NAMED_USES
-from service.core.request import Outcome, Release, Settlement, check_use, unknown_resource
+from service.core.request import Outcome, Release, Settlement, check_named_count, unknown_resource
 from service.core.spec import Spec
 from service.deciding.calls import Call, gathered, hand_out, scripts
 from service.deciding.decide import Unsuited
@@ -104,8 +103,7 @@ def _packed(asked: Release, nonce: int, spec: Spec) -> bytes | AllotmentError:
     if asked.use is not None:
         rows, numbers = [], spec.index if accounts is None else accounts
         try:
-            if len(asked.use) > MOST_NAMED_USES:
-                check_use(asked.use, spec, "use")
+            check_named_count(asked.use, spec, "use")
             for name, amount in asked.use.items():
                 billionths = to_billionths(amount)
                 rows.append(layout.USE.pack(numbers[name], billionths % BILLION, billionths // BILLION))

@@ -3,6 +3,8 @@
 import math
 import struct
 
+import numpy as np
+
 from service.allocators.catalogue import Allocator
 from service.allocators.references import every_reference
 from service.core.accounts import Accounts
@@ -15,6 +17,7 @@ from storage.balances import Balances, Wanted
 from storage.connection import Connection
 from storage.ledger import Counting
 
+_AT_ONCE = 2_000  # named accounts that one script reads for a status
 _PACED = Counting(FIRST_TIMES, struct.pack(f"<{len(RECENT_SECONDS)}d", *RECENT_SECONDS))
 _UNPACED = Counting(FIRST_TIMES, b"")
 
@@ -35,8 +38,10 @@ async def read_balances(redis: Connection, allocator: Allocator, wanted: Wanted 
 
 def all_of(accounts: Accounts) -> Wanted:
     """Every declared resource, and the members that have been looked up."""
-    references = every_reference(accounts)
-    return Wanted(accounts.count, references, FIRST_TIMES)
+    references, spec = every_reference(accounts), accounts.spec
+    parts = [b"".join(references[at : at + _AT_ONCE]) for at in range(0, len(references) or 1, _AT_ONCE)]
+    numbered = np.delete(np.arange(len(spec.resources)), list(spec.named))
+    return Wanted(accounts.count, parts, FIRST_TIMES, numbered, is_status=True)
 
 
 def view_of(found: Balances, spec: Spec) -> LedgerView:

@@ -20,6 +20,9 @@ local REFERENCE, GROUPED_REFERENCE = '<I4I4I4BdI4c0', '<I4c17I4c0'
 -- An account's notes: its extra, how much of its use is final, for a family its members, and its credit.
 local EXTRA, FINAL, MEMBERS, CREDIT = 1, 3, 5, 6
 
+-- What this script has done so far, in units of about one named account.
+local work = 0
+
 local accounts = {next_turn = math.huge} -- when the first of the spans that accounts keep for themselves ends
 do
   local AMOUNT, NO_LIMIT, LARGEST_DOUBLE = '<dd', 1e300, 1.7976931348623157e308
@@ -179,6 +182,7 @@ do
     end
     if account then return account end
     local stored = group.key and store.get(group.key, field) or false
+    work = work + 1
     local family = group.of_family and open_named(group.of_family, mark)
     account = {units = 0, billionths = 0, limit_units = 0, limit_billionths = 0, group = group, field = field,
       name = name, family = family and (family.whole or family), is_changed = false, is_gone = not group.key,
@@ -416,11 +420,12 @@ do
     return account.joined and row .. accounts.row(number, account.joined, with_notes) or row
   end
 
-  -- Sets `found[number + 1]` for each numbered account that may have notes.
-  function accounts.find_noted(period, found)
-    local fields = {}
-    for number = 1, allocator.resources do fields[number] = notes_field(period, number - 1) end
+  -- By their places in the list: which of these numbered accounts may have notes.
+  function accounts.find_noted(period, numbers)
+    local fields, found = {}, {}
+    for k, number in ipairs(numbers) do fields[k] = notes_field(period, number) end
     store.read_ahead(META, fields, found, true)
+    return found
   end
 
   -- Writes runs of bytes. Changed amounts that lie close share a run, with the unchanged ones between them.

@@ -7,7 +7,7 @@
 -- A decision's field is its id. Other records put one of these bytes before it; no text has them.
 local QUOTE, OLDER_SETTLEMENT, OLDER_RELEASE, EARLIER = '\254', '\253', '\252', '\251'
 
-local decisions = {bytes_read = 0}
+local decisions = {}
 do
   local ENTRY, ENTRY_MARK = '<Bdd', 3 -- before a record in `lasting`: the format, its period, when it is due
   -- Once its use no longer counts, a decision stays for one more of its spans, within these bounds.
@@ -24,7 +24,7 @@ do
       kind, bytes, at = decode('<BI4c0', record, at)
       decision[kind] = (kind ~= Part.RELEASE or bytes ~= '') and bytes -- a late settlement undoes a release
     end
-    decisions.bytes_read = decisions.bytes_read + #record
+    work = work + #record / 256
     return decision
   end
 

@@ -1,7 +1,7 @@
--- The present period's counters and balances, and those of some named accounts.
+-- The present period's counters and the balances of the wanted accounts.
 --
--- For pricing, it reads only the wanted numbered accounts, and shows the ledger as a request would find it:
--- at that request's time, and without the decision that it replaces. A status reads all, with their notes.
+-- For pricing, it shows the ledger as a request would find it: at that request's time, and without the
+-- decision that it replaces. A status also has the accounts' notes.
 -- While it gets through a backlog of expired holds, it replies with the `resume` to send it again with.
 
 look(args.revision)
@@ -17,21 +17,16 @@ if resume then return resume end
 local earlier = args.replaces and decisions.latest(args.replaces)
 if earlier and not earlier[Part.RELEASE] and not decisions.overdue(earlier) then ledger.move(earlier, -1) end
 
--- By number plus 1: the numbered accounts that `period.used` does not tell all of.
-local apart = {}
-for number in pairs(period.numbered) do apart[number + 1] = true end
-if args.is_status then accounts.find_noted(period, apart) end
-if args.is_status and period.joined then
-  for number = 1, allocator.resources do apart[number] = true end
-elseif period.joined or not period.used or allocator.extra_period >= period.id then
-  for at = 1, #args.wanted, 4 do apart[decode('<I4', args.wanted, at) + 1] = true end
+-- The numbered accounts that `period.used` does not tell all of.
+local wanted, apart, rows = {}, {}, {}
+for number in pairs(args.wanted ~= '' and period.numbered or {}) do apart[number] = true end
+local needs_all = period.joined or not period.used
+if needs_all or args.is_status or allocator.extra_period >= period.id then
+  for at = 1, #args.wanted, 4 do wanted[#wanted + 1] = decode('<I4', args.wanted, at) end
+  for k in pairs(needs_all and wanted or accounts.find_noted(period, wanted)) do apart[wanted[k]] = true end
 end
-
-local rows = {}
-for place in pairs(apart) do
-  if not (named and named[place - 1]) then
-    rows[#rows + 1] = accounts.row(place - 1, period.numbered[place - 1], args.is_status)
-  end
+for number in pairs(apart) do
+  if not (named and named[number]) then rows[#rows + 1] = accounts.row(number, period.numbered[number], args.is_status) end
 end
 for number in pairs(named or {}) do
   local account = by_number[number]

@@ -23,17 +23,21 @@ def holding(allocator, **spec):
     return allocator
 
 
+def scripts_run(redis_server):
+    return redis_server.client.info("commandstats")["cmdstat_evalsha"]["calls"]
+
+
 def open_holds(allocator, redis_server):
     return redis_server.client.zlexcount(keys_of(allocator.name).agenda, "[H", "(I")
 
 
-def test_ten_thousand_members_are_charged_forced_settled_and_refused_in_one_call_each(allocator):
+def test_five_thousand_members_are_charged_forced_settled_and_refused_in_one_call_each(allocator):
     allocator.create({"user:*": {"max": 1, "resets": "never"}}).unpriced()
-    assert allocator.decide(option(**members(10_000)), id="all")["reason"] == "chosen"
-    assert len(allocator.decide(option(**members(10_000)))["blocked_by"]) == 10_000
-    assert allocator.decide(option(**members(10_000)), force=True)["overage"] == members(10_000)
-    assert ok(allocator.post("settle", {"id": "all", "use": members(10_000, 3)}))["overage"] == members(
-        10_000, 2
+    assert allocator.decide(option(**members(5_000)), id="all")["reason"] == "chosen"
+    assert len(allocator.decide(option(**members(5_000)))["blocked_by"]) == 5_000
+    assert allocator.decide(option(**members(5_000)), force=True)["overage"] == members(5_000)
+    assert ok(allocator.post("settle", {"id": "all", "use": members(5_000, 3)}))["overage"] == members(
+        5_000, 2
     )
 
 
@@ -41,7 +45,7 @@ def test_more_members_than_one_script_should_charge_are_refused_at_a_stated_limi
     allocator.create({"user:*": 1}).unpriced().decide(option(), id="small")
     use = members(MOST_NAMED_USES + 1)
     for reply, place in (
-        (allocator.post("decide", request(option(**use))), "options[0].use: "),
+        (allocator.post("decide", request(option(**use))), "options: "),
         (allocator.post("settle", {"id": "small", "use": use}), "use: "),
     ):
         detail = refused(reply, 413, "too_large")
@@ -51,24 +55,38 @@ def test_more_members_than_one_script_should_charge_are_refused_at_a_stated_limi
 
 def test_a_short_call_about_many_large_decisions_takes_several_scripts(allocator, redis_server):
     allocator.create({"user:*": 99}).unpriced().batch(
-        [request(option(**members(2000)), id=k) for k in range(30)]
+        [request(option(**members(4000)), id=k) for k in range(30)]
     )
 
-    def scripts_run():
-        return redis_server.client.info("commandstats")["cmdstat_evalsha"]["calls"]
-
     ok(allocator.post("release", {"id": 0}))
-    before = scripts_run()
+    before = scripts_run(redis_server)
     released = ok(allocator.post("release/batch", {"releases": [{"id": k} for k in range(30)]}))["releases"]
     assert [each["replayed"] for each in released] == [True] + [False] * 29
-    assert scripts_run() - before > 2
+    assert scripts_run(redis_server) - before > 2
     assert allocator.used("user:*") == 0
 
 
-def test_a_patch_of_an_allocator_with_many_declared_members_does_not_search_them_for_each(allocator):
+def test_a_batch_that_names_many_members_takes_several_scripts(allocator, redis_server):
+    allocator.create({"u:*": 1}).unpriced().decide(option())
+    before = scripts_run(redis_server)
+    decisions = allocator.batch(
+        [request(option(**{f"u:{k}.{n}": 1 for n in range(100)})) for k in range(150)]
+    )
+    assert [each["reason"] for each in decisions] == ["chosen"] * 150
+    assert scripts_run(redis_server) - before > 2
+
+
+def test_many_declared_members_are_read_in_several_scripts(allocator, redis_server):
     allocator.create({"user:*": {"max": 1, "resets": "day"}})
-    allocator.patch(resources=members(25_000, 2))
-    assert allocator.patch(resources={"user:7": 3})["ledger"]["resources"]["user:7"]["remaining"] == 3
+    allocator.patch(resources=members(9_000, 2))
+    before = scripts_run(redis_server)
+    assert (
+        allocator.patch(resources={"user:8999": {"max": 3, "extra": 1}})["ledger"]["resources"]["user:8999"][
+            "remaining"
+        ]
+        == 4
+    )
+    assert scripts_run(redis_server) - before > 5
 
 
 def test_a_call_that_needs_no_expired_hold_does_not_wait_for_them(allocator, redis_server):
