@@ -14,6 +14,7 @@ from tests.support.service import Service, clean_environment
 
 README = (ROOT / "README.md").read_text()
 GUIDES = list(dict.fromkeys(re.findall(r"docs/guides/(\w+)\.md", README)))
+RECIPES = "budgets"  # the one guide that starts from no export
 
 
 def blocks(text, kind="sh"):
@@ -76,7 +77,7 @@ def test_a_reader_can_run_the_readme_and_then_each_guide(terminal):
     assert "paced" in terminal.run(re.search(r"`(allotment demo)`", README)[1])
 
     assert sorted(GUIDES) == sorted(page.stem for page in ROOT.glob("docs/guides/*.md"))
-    for guide in GUIDES:
+    for guide in [each for each in GUIDES if each != RECIPES]:
         script = "".join(blocks((ROOT / f"docs/guides/{guide}.md").read_text()))
         printed = terminal.run(script)
         if script.startswith("allotment backtest"):
@@ -84,6 +85,12 @@ def test_a_reader_can_run_the_readme_and_then_each_guide(terminal):
             assert set(re.findall(r'"reason":"(\w+)"', printed)) == {"chosen"}, guide
     placed = terminal.run("cat placed.csv")
     assert (placed.count(",big,"), placed.count(",small,")) == (32, 8)
+
+    printed = terminal.run("".join(blocks((ROOT / f"docs/guides/{RECIPES}.md").read_text())))
+    assert re.findall(r'"reason":"(\w+)"', printed) == ["chosen", "exhausted", *["chosen"] * 4]
+    assert 18_000 <= float(re.search(r'"retry_after_seconds":([\d.]+)', printed)[1]) + 60 <= 18_360
+    assert re.findall(r"has ([\d,]+) left", printed) == ["25", "25", "0", "2,000"]
+    assert "call-7: settled; value 1; use usd=0.4" in printed
 
     opening = blocks((ROOT / "docs/reference/command-line.md").read_text())[0]
     assert "weekend" in terminal.run(f"cd ../..\n{opening}")
