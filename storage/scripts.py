@@ -18,6 +18,8 @@ _FOR_ALL = ("_allocator", "_calendar", "_store", "_older_clock", "_spans")
 _FOR_THE_LEDGER = (
     "_slices",
     "_accounts",
+    "_numbered",
+    "_named",
     "_charges",
     "_older_records",
     "_decisions",

@@ -77,9 +77,10 @@ async def decide(catalogue: Catalogue, allocator: Allocator, group: Group, keepi
         spec.retention_seconds,
         group.most_members,
     )
-    if allocator.stride:
+    is_plain = are_plain(group.requests)
+    if allocator.stride and not (is_plain and group.dry_run):  # which sees its own charges only in one commit
         group = group.first(allocator.stride)
-    if not are_plain(group.requests):
+    if not is_plain:
         group = group.first(first_alike(group.requests))
         first = group.requests[0]
         rule: ledger.Rule = "force" if first.force else terms.rule

@@ -1,7 +1,7 @@
 -- Comes before the scripts that touch balances: the one rule of the ledger.
 --
--- A charge is a list of lines, each an account, a span and an amount. Whatever undoes or corrects a charge goes
--- by that list, and never works out again where the use went.
+-- A charge is a list of lines, each an account, a span and an amount. Whatever undoes or corrects a charge
+-- goes by that list, and never works out again where the use went.
 --
 -- A line starts as a worker's use does: a number, billionths and units. The number is that of an account in
 -- the period of the charge's own decision, or else TAGGED plus the size of the tag that follows.
@@ -101,7 +101,8 @@ do
         units, billionths = carried(units - kept_units, billionths - kept_billionths)
       end
       if is_new or not had or units + billionths > 0 then
-        growth[#growth + 1] = line(had and not is_new and had[#had].account or account, units, billionths, period)
+        if had and not is_new then account = had[#had].account end
+        growth[#growth + 1] = line(account, units, billionths, period)
       end
     end
     return table.concat(kept), table.concat(growth)

@@ -1,5 +1,6 @@
 -- Comes before the ledger's scripts: which ids have had a credit, for as long as that credit counts.
--- Each is a field of `spent:never` with a fingerprint, a nonce and the tag of its account. The agenda has a C.
+-- Each is a field of `spent:never` with a fingerprint, a nonce and the tag of its account. The agenda has a
+-- C.
 
 local credits = {}
 do

@@ -1,8 +1,8 @@
 -- Comes before the scripts that touch decisions: where each one's record is kept, and for how long.
 --
 -- A record lies under its id in its period's `records`, which are dropped whole. While it may be needed for
--- longer than those, it lies in `lasting` instead, and the agenda says when it expires (H) or is due to go (D).
--- There an id's latest decision has the id for its field. Earlier ones have fields of their own (E).
+-- longer than those, it lies in `lasting` instead, and the agenda says when it expires (H) or is due to go
+-- (D). There an id's latest decision has the id for its field. Earlier ones have fields of their own (E).
 
 -- A decision's field is its id. Other records put one of these bytes before it; no text has them.
 local QUOTE, OLDER_SETTLEMENT, OLDER_RELEASE, EARLIER = '\254', '\253', '\252', '\251'
@@ -95,7 +95,8 @@ do
     if not stored then return end
     if stored:byte() ~= ENTRY_MARK then
       for k, each in ipairs(older_entries(stored)) do
-        put_lasting(id, k == 1 and id or earlier_field(id, each.period), each.period, each.due_at, each.record)
+        put_lasting(id, k == 1 and id or earlier_field(id, each.period), each.period, each.due_at,
+          each.record)
       end
       stored = store.get(Keys.lasting, field)
     end
@@ -122,7 +123,9 @@ do
     return decision and listing(decision) == entry and decision
   end
 
-  local function is_in_period(decision) return spans.records_side(decision.period) and is_retained(decision.record) end
+  local function is_in_period(decision)
+    return spans.records_side(decision.period) and is_retained(decision.record)
+  end
 
   local function if_there(decision)
     return decision and (decision.due_at > allocator.now or decision.letter == 'H' or is_in_period(decision))
@@ -134,7 +137,8 @@ do
     if decision then return decision end
     local record, key = decisions.in_period(period, id)
     if record and record:byte(REASON_AT) % 128 < FORMAT_MARK then
-      record = older_record(period, record, store.get(key, OLDER_SETTLEMENT .. id), store.get(key, OLDER_RELEASE .. id))
+      record = older_record(period, record, store.get(key, OLDER_SETTLEMENT .. id),
+        store.get(key, OLDER_RELEASE .. id))
     end
     return record and parsed(id, period, record, key, id)
   end
@@ -162,7 +166,8 @@ do
     local found = {}
     if allocator.has_large_records then return setmetatable(found, {__index = function() return true end}) end
     for age = 0, allocator.retention and 1 or 0 do
-      store.read_ahead(records_key(spans.records_side(allocator.period), clock.generation - age), ids, found, are_wanted)
+      store.read_ahead(records_key(spans.records_side(allocator.period), clock.generation - age), ids, found,
+        are_wanted)
     end
     if uses_lasting() then store.read_ahead(Keys.lasting, ids, found, true) end
     return found
@@ -182,7 +187,8 @@ do
     local counts, longest = decisions.lifetime(decision)
     counts = not decision[Part.RELEASE] and counts or has_changed and decision.letter and 0
     if not counts then return 0 end
-    local due_at = allocator.now + counts + math.max(LEAST_GRACE_SECONDS, math.min(longest, MOST_GRACE_SECONDS))
+    local grace = math.max(LEAST_GRACE_SECONDS, math.min(longest, MOST_GRACE_SECONDS))
+    local due_at = allocator.now + counts + grace
     if not allocator.retention or clock.has_season then return due_at end
     local since = has_changed and decision[Part.HOLD] and allocator.now or time_of(decision.record)
     return math.min(due_at, since + allocator.retention)

@@ -10,7 +10,8 @@ local function detail_of(wanted)
     local function add_slices(list, is_of_family)
       for k = 1, #list, 4 do
         local what = list[k]
-        local sign = what == EXTRA and -1 or not is_of_family and (what == USED and 1 or what == CREDIT and -1)
+        local sign = what == EXTRA and -1
+          or not is_of_family and (what == USED and 1 or what == CREDIT and -1)
         if sign then parts[#parts + 1] = encode(PART, list[k + 1], sign * list[k + 2], sign * list[k + 3]) end
       end
     end

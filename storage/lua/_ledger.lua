@@ -49,7 +49,8 @@ do
   end
 
   function ledger.has_expired(decision)
-    return decision[Part.RELEASE] == EXPIRED and decision[Part.HOLD] and decode('<d', decision[Part.HOLD]) <= allocator.now
+    return decision[Part.RELEASE] == EXPIRED and decision[Part.HOLD]
+      and decode('<d', decision[Part.HOLD]) <= allocator.now
   end
 
   -- The record as it stands now, even if the ledger has yet to release it.
@@ -74,7 +75,8 @@ do
     end
     local overage, _, may_be_over = '', charges.post(final, period, 1, true)
     if may_be_over and (uses or is_late) then
-      growth = is_late and final or growth or select(2, charges.correct(charges.owned(estimate, period), uses, by_number, period))
+      growth = is_late and final or growth
+        or select(2, charges.correct(charges.owned(estimate, period), uses, by_number, period))
       overage = charges.overage(growth, period)
     end
     if accounts.has_too_many_members or overage ~= '' and ledger.is_behind then
@@ -90,7 +92,8 @@ do
     local counters, value_before = period.counters, decisions.value_of(decision)
     value = value or value_before
     if is_late then
-      counters[RELEASED], counters[RELEASED_VALUE] = counters[RELEASED] - 1, counters[RELEASED_VALUE] - value_before
+      counters[RELEASED] = counters[RELEASED] - 1
+      counters[RELEASED_VALUE] = counters[RELEASED_VALUE] - value_before
       decisions.append(decision, Part.RELEASE, '')
       decision[Part.RELEASE] = false
     end
@@ -109,8 +112,8 @@ do
     return store.entries(is_ahead and after or up_to('H', allocator.now), 'I', most)
   end
 
-  -- Releases some of the holds that have expired. `is_behind` then says whether more have. Unless `is_needed`,
-  -- it leaves those that only a clock in doubt has passed.
+  -- Releases some of the holds that have expired. `is_behind` then says whether more have. Unless
+  -- `is_needed`, it leaves those that only a clock in doubt has passed.
   function ledger.expire(is_needed)
     local entries = store.entries(last_expired, up_to('H', allocator.now), MOST_EXPIRIES + 1)
     local latest, done = is_needed and allocator.now or trusted_time(), 0
@@ -147,16 +150,18 @@ do
 
   -- `added` counts the records that it makes or enlarges. A full Redis takes a step that frees as many.
   function ledger.save(added)
-    if accounts.has_named_changes() or store.does_more_than_set then will_call('HDEL', 'ZADD', 'ZREM') end
+    if #accounts.changed > 0 or store.does_more_than_set then will_call('HDEL', 'ZADD', 'ZREM') end
     will_call('SETRANGE', 'HSET')
     if returned > 0 then
-      local earlier = tonumber(store.get(META, 'returned_period')) == allocator.period and store.get(META, 'returned')
+      local earlier = tonumber(store.get(META, 'returned_period')) == allocator.period
+        and store.get(META, 'returned')
       store.put(META, 'returned_period', digits(allocator.period))
       store.put(META, 'returned', (earlier or 0) + returned)
     end
     if (added or 0) <= swept and swept + expired > 0 then write_even_if_full() end
     spans.save()
-    accounts.save()
+    accounts.save_numbered()
+    accounts.save_named()
     store.flush()
     -- The ledger stands by now, so nothing that goes wrong with keeping may fail it.
     if #outcomes > 0 and allocator.learns then pcall(keep_outcomes, outcomes) end

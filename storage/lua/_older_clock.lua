@@ -13,7 +13,7 @@ local function older_clock()
     kind, number, id, at = decode(SPAN, timing, at)
     spans[kind] = {number = number, id = id, side = 0}
   end
-  return {by_requests = by_requests == 1, every = every ~= Resets.PERIOD and every, has_season = has_season == 1,
-    now = now, is_set = is_set == 1, shift = shift, last_id = last_id, generation = tonumber(generation),
-    forgotten_until = -1, spans = spans}
+  return {by_requests = by_requests == 1, every = every ~= Resets.PERIOD and every,
+    has_season = has_season == 1, now = now, is_set = is_set == 1, shift = shift, last_id = last_id,
+    generation = tonumber(generation), forgotten_until = -1, spans = spans}
 end

@@ -10,7 +10,8 @@ local function time_of(record) return (decode('<d', record, HEAD_BYTES + 1)) end
 local function older_record(period, record, settlement, release)
   local HAS_ANNEX, SETTLEMENT_HAS_ANNEX = 128, '\255\255\255\255'
   local reason, blocked, blocked_at = decode('<BI4', record, REASON_AT)
-  local at, span_id, expires_at, rank, place, references, excesses = blocked_at + 4 * blocked, nil, 0, 0, -1, '', ''
+  local at = blocked_at + 4 * blocked
+  local span_id, expires_at, rank, place, references, excesses = nil, 0, 0, -1, '', ''
   if reason >= HAS_ANNEX then
     reason = reason - HAS_ANNEX
     span_id, expires_at, rank, place, references, excesses, at = decode('<ddddI4c0I4c0', record, at)
@@ -30,7 +31,8 @@ local function older_record(period, record, settlement, release)
     end
   end
   local function line(number, units, billionths)
-    return encode(USE, tags[number] and TAGGED + #tags[number] or number, billionths, units) .. (tags[number] or '')
+    return encode(USE, tags[number] and TAGGED + #tags[number] or number, billionths, units)
+      .. (tags[number] or '')
   end
 
   -- With `less`, only what each use exceeds that list's by.
@@ -42,7 +44,9 @@ local function older_record(period, record, settlement, release)
         local _, less_billionths, less_units = decode(USE, less, from)
         units, billionths = carried(units - less_units, billionths - less_billionths)
       end
-      if not less or units >= 0 and units + billionths > 0 then lines[#lines + 1] = line(number, units, billionths) end
+      if not less or units >= 0 and units + billionths > 0 then
+        lines[#lines + 1] = line(number, units, billionths)
+      end
     end
     return table.concat(lines)
   end

@@ -24,7 +24,9 @@ do
     return seconds and math.floor((time - allocator.window_start) / seconds) or -math.huge
   end
 
-  local function generation_at(time) return allocator.retention and math.floor(time / allocator.retention) or 0 end
+  local function generation_at(time)
+    return allocator.retention and math.floor(time / allocator.retention) or 0
+  end
 
   local function empty_side(kind, side)
     store.empty(spent_key(kind, side))
@@ -86,7 +88,8 @@ do
   function spans.joined(kind)
     local span = clock.spans[kind]
     if not (span and span.last) then return end
-    local is_back = clock.is_lagging and span.last_number and span_number(kind, allocator.now) <= span.last_number
+    local is_back = clock.is_lagging and span.last_number
+      and span_number(kind, allocator.now) <= span.last_number
     return (span.is_joined or is_back) and span.last or nil
   end
 

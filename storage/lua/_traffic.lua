@@ -5,7 +5,9 @@ do
   local recent, has_first_times
 
   -- Quotes that no purchase has followed. They count as traffic, like decisions.
-  function traffic.open_quotes() return allocator.quotes_period == allocator.period and allocator.quotes or 0 end
+  function traffic.open_quotes()
+    return allocator.quotes_period == allocator.period and allocator.quotes or 0
+  end
 
   function traffic.count_quotes(more)
     store.put(META, 'quotes', digits(math.max(traffic.open_quotes() + more, 0)))
@@ -50,6 +52,8 @@ do
   end
 
   function traffic.save()
-    if recent then store.put(META, 'recent', encode(recent.layout, unpack(recent, 1, #recent.seconds + 1))) end
+    if recent then
+      store.put(META, 'recent', encode(recent.layout, unpack(recent, 1, #recent.seconds + 1)))
+    end
   end
 end

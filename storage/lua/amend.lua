@@ -3,7 +3,8 @@
 
 look(args.revision)
 local added_limits = sub(args.limits, allocator.resources * AMOUNT_BYTES + 1)
-allocator.resources, allocator.limits, accounts.expected_uses = #args.limits / AMOUNT_BYTES, args.limits, math.huge
+allocator.resources, allocator.limits = #args.limits / AMOUNT_BYTES, args.limits
+accounts.expected_uses = math.huge
 
 for at = 1, #args.calendars do spans.follow(args.calendars:byte(at)) end
 local is_set_back = args.now and (not clock.by_requests or clock.is_set and args.now < clock.now)

@@ -3,7 +3,7 @@
 --
 -- It may answer only the first of the requests, and the worker then sends the rest again. So it stops before
 -- one whose time would reset or expire anything, since that one was priced on the balances before.
--- If even the first must wait for a backlog of expired holds, it replies with the `resume` to send it again with.
+-- If even the first must wait for a backlog of expired holds, it replies with a `resume` for its next try.
 
 -- The rows of `requests`, `options` and `timings`. A timing is a time or NaN, and how long it holds or 0.
 local REQUEST, REQUEST_BYTES = '<c16dI4I4', 32
@@ -54,13 +54,16 @@ local may_be_known = decisions.read_ahead(ids)
 local learning = allocator.learns and open_learning()
 local to_keep, kept = learning and keepable(learning, args.candidates) or {}, {}
 local records, count = records_key(present.side, clock.generation), 0
-local in_records, in_lasting = store.fields_of(records), store.fields_of(Keys.lasting) -- as far as they are known
-local next_expiry = accounts.next_turn
+-- As far as this script has read or written them.
+local in_records, in_lasting = store.fields_of(records), store.fields_of(Keys.lasting)
+local next_expiry = slices.next_turn
 
 -- The accounts that are short join `blocked`, which is made when first needed.
 local function block_if_short(account, units, billionths, blocked)
   local over_units, over_billionths = excess(account, units, billionths)
-  if over_units < 0 or over_units + over_billionths == 0 or units + billionths == 0 then return false, blocked end
+  if over_units < 0 or over_units + over_billionths == 0 or units + billionths == 0 then
+    return false, blocked
+  end
   blocked = blocked or {}
   local identity = accounts.identity_of(account)
   blocked.seen = blocked.seen or {}
@@ -111,11 +114,14 @@ local function choose_growth(first_option, last_option, earlier)
   local is_stopped, blocked = counters[HAS_STOPPED] == 1 and rule ~= 'force', nil
   for option = first_option, last_option - 1 do
     local value, id_bytes, id_start, first_use, last_use = decode(OPTION, options, option * OPTION_BYTES + 1)
-    local kept, growth = charges.correct(owned, sub(uses, first_use * USE_BYTES + 1, last_use * USE_BYTES), by_number, present, true)
+    local kept, growth = charges.correct(owned, sub(uses, first_use * USE_BYTES + 1, last_use * USE_BYTES),
+      by_number, present, true)
     local may_grow, taken = not is_stopped and (rule == 'next_best' or option == first_option), true
     for _, account, units, billionths in charges.each(growth, present) do
       local is_short = not may_grow and units + billionths > 0
-      if may_grow and rule ~= 'exceed' and rule ~= 'force' then is_short, blocked = block_if_short(account, units, billionths, blocked) end
+      if may_grow and rule ~= 'exceed' and rule ~= 'force' then
+        is_short, blocked = block_if_short(account, units, billionths, blocked)
+      end
       taken = taken and not is_short
     end
     if taken then
@@ -136,7 +142,8 @@ end
 
 -- Charges a request and records it. Replies with a bare reason where the worker can tell the rest.
 local function decide(i, head, first_option, last_option, hold_seconds, amended)
-  local reason, blocked, value, option_id, first, last = (amended and choose_growth or choose)(first_option, last_option, amended)
+  local reason, blocked, value, option_id, first, last =
+    (amended and choose_growth or choose)(first_option, last_option, amended)
   if blocked and blocked.may_be_held and ledger.is_behind then return Failure.BEHIND end
   local record, overage
   if value then
@@ -195,8 +202,8 @@ local function is_recent_repeat(decision, head)
     and allocator.now - time_of(decision.record) <= RETRY_SECONDS
 end
 
--- Releases the earlier decision only if this one gets an option. Unless it amends that one, it is decided as if
--- that use were back.
+-- Releases the earlier decision only if this one gets an option. Unless it amends that one, it is decided as
+-- if that use were back.
 local function replace(i, head, first_option, last_option, hold_seconds)
   local earlier = decisions.latest(args.replaces)
   if not earlier or earlier[Part.RELEASE] or decisions.overdue(earlier) then
@@ -253,17 +260,16 @@ for at = 1, details and #args.detailed or 0, 8 do
   detailed[place + 1] = detailed[place + 1] or {}
   if number >= 0 then table.insert(detailed[place + 1], by_number[number]) end
 end
-local function detail_after(i) return detailed[i] and detail_of(detailed[i]) or '' end
 
 local answers, decide_one, timed, last_timed = {}, args.replaces and replace or decide, 0, nil
 local looks_back = period ~= args.first_sent_in or spans.joined(Resets.PERIOD)
 for i = 1, #ids do
-  local head, wanted_period, first_option, last_option = decode(REQUEST, args.requests, (i - 1) * REQUEST_BYTES + 1)
+  local head, wanted_period, first_option, last_option =
+    decode(REQUEST, args.requests, (i - 1) * REQUEST_BYTES + 1)
   local time, hold_seconds = timing_of(i)
   local clock_time, now, counted = clock.by_requests and time, allocator.now, count
-  if i > 1 and (ledger.is_tired() or clock_time and (clock_time >= next_expiry or spans.would_turn(clock_time))) then
-    break
-  end
+  if i > 1 and ledger.is_tired() then break end
+  if i > 1 and clock_time and (clock_time >= next_expiry or spans.would_turn(clock_time)) then break end
   if clock_time and clock_time > now then allocator.now = clock_time end
   if in_records[ids[i]] or in_lasting[ids[i]] then may_be_known[i] = true end
   local answer = (may_be_known[i] or wanted_period ~= 0 or looks_back or clock_time)
@@ -277,12 +283,20 @@ for i = 1, #ids do
     end
     answer = decide_one(i, head, first_option, last_option, hold_seconds)
   end
+  if answer == Failure.FAMILY_FULL and not args.dry_run then -- perhaps of members that are due to go
+    if count > 0 then
+      answer = Failure.BEHIND
+    elseif ledger.sweep(1000) > 0 then
+      ledger.save()
+      return ''
+    end
+  end
 
   -- Only a new decision moves the clock.
   if count == counted then allocator.now = now end
   if answer == Failure.BEHIND then break end
   answers[i] = answer
-  if details then details[i] = detail_after(i) end
+  if details then details[i] = detailed[i] and detail_of(detailed[i]) or '' end
   if count == 0 and has_moved then break end
   if count > counted and time then
     traffic.count(time, 1)

@@ -2,7 +2,9 @@
 
 local OWN_FIELDS = 1 -- the staging key's `id`
 open_refit(args.revision, args.lease)
-if args.fields and redis.call('HLEN', Keys.refit_staging) ~= args.fields + OWN_FIELDS then refuse('upload_lost') end
+if args.fields and redis.call('HLEN', Keys.refit_staging) ~= args.fields + OWN_FIELDS then
+  refuse('upload_lost')
+end
 
 will_call('HDEL', 'UNLINK', 'RENAME', 'PERSIST')
 redis.call('HSET', META, 'opened', digits(args.period), 'refits', args.refits, 'due', args.due,

@@ -6,7 +6,8 @@ local earlier = redis.call('HGET', Keys.jobs, args.id)
 if earlier and cmsgpack.unpack(earlier)[STATE] ~= 'running' then return end
 
 will_call('EXPIRE', 'HLEN', 'HGETALL', 'HDEL')
-redis.call('HSET', Keys.jobs, args.id, cmsgpack.pack({allocator.wall, args.state, args.progress, args.detail}))
+redis.call('HSET', Keys.jobs, args.id,
+  cmsgpack.pack({allocator.wall, args.state, args.progress, args.detail}))
 redis.call('EXPIRE', Keys.jobs, args.expiry_seconds)
 if redis.call('HLEN', Keys.jobs) > args.most_jobs then
   local jobs = redis.call('HGETALL', Keys.jobs)

@@ -11,7 +11,9 @@ for k = 1, #stored, 2 do
   for _, entry in ipairs(entries or older_entries(value)) do
     local decision, lines = decisions.new(stored[k], entry.period, entry.record), {}
     for _, account, units, billionths in charges.each(decisions.charge_of(decision)) do
-      if account.units < 0 and not decision[Part.RELEASE] then lines[#lines + 1] = charges.line(account, units, billionths, false) end
+      if account.units < 0 and not decision[Part.RELEASE] then
+        lines[#lines + 1] = charges.line(account, units, billionths, false)
+      end
     end
     if #lines > 0 then found[#found + 1] = {sub(entry.record, 1, HEAD_BYTES), table.concat(lines)} end
   end

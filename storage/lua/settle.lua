@@ -2,7 +2,8 @@
 -- gets through a backlog of expired holds.
 
 -- A row is a nonce, a period or 0, what to do, whether even if its hold has expired, and a value or NaN.
--- Then come the final uses, their references, and the outcome as a learning allocator keeps it, each after its size.
+-- Then come the final uses, their references, and the outcome as a learning allocator keeps it, each after
+-- its size.
 local ROW = '<c8dBBdI4c0I4c0I4c0'
 
 look(args.revision)
@@ -22,9 +23,12 @@ local function apply(decision, nonce, action, is_forced, value, uses, references
     ledger.mark_released(decision, nonce)
     return before
   end
-  if decision[Part.RELEASE] and not (is_forced and ledger.has_expired(decision)) then return {'already_released'} end
+  if decision[Part.RELEASE] and not (is_forced and ledger.has_expired(decision)) then
+    return {'already_released'}
+  end
   if not decision[Part.CHOICE] then return {'nothing_to_settle'} end
-  local overage, failure = ledger.settle(decision, nonce, value, action == Ending.SETTLE and uses, references, outcome)
+  local overage, failure = ledger.settle(decision, nonce, value, action == Ending.SETTLE and uses, references,
+    outcome)
   if failure then return failure == Failure.FAMILY_FULL and {'too_many_members'} end
   return overage == '' and before or {decision.period, decision.record}
 end
@@ -34,7 +38,8 @@ for i, id in ipairs(args.ids) do
   local nonce, period, action, is_forced, value, uses, references, outcome
   nonce, period, action, is_forced, value, uses, references, outcome, at = decode(ROW, args.rows, at)
   local decision, absence = find_decision(id, period)
-  local reply = not decision and {absence} or apply(decision, nonce, action, is_forced == 1, value == value and value, uses, references, outcome)
+  local reply = not decision and {absence}
+    or apply(decision, nonce, action, is_forced == 1, value == value and value, uses, references, outcome)
   if not reply then
     ledger.expire(true)
     break

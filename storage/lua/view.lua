@@ -26,16 +26,20 @@ if needs_all or args.is_status or allocator.extra_period >= period.id then
   for k in pairs(needs_all and wanted or accounts.find_noted(period, wanted)) do apart[wanted[k]] = true end
 end
 for number in pairs(apart) do
-  if not (named and named[number]) then rows[#rows + 1] = accounts.row(number, period.numbered[number], args.is_status) end
+  if not (named and named[number]) then
+    rows[#rows + 1] = accounts.row(number, period.numbered[number], args.is_status)
+  end
 end
 for number in pairs(named or {}) do
   local account = by_number[number]
   if not account.has_lapsed then rows[#rows + 1] = accounts.row(number, account, true) end
 end
 
-local returned = tonumber(store.get(META, 'returned_period')) == period.id and store.get(META, 'returned') or 0
-local moment = encode('<dddddddd', period.id, period.id - clock.shift, allocator.now, traffic.open_quotes(), returned,
-  clock.by_requests and clock.now or allocator.now, clock.stated or allocator.now,
-  args.is_status and not clock.by_requests and spans.are_ahead() and 1 or 0)
-return {moment .. encode(COUNTERS, unpack(period.counters, 1, PROGRESS)), period.used or '', table.concat(rows),
-  traffic.first_times(), store.get(META, 'recent'), args.is_status and read_counters(period.id - 1)}
+local returned = tonumber(store.get(META, 'returned_period')) == period.id and store.get(META, 'returned')
+local are_ahead = args.is_status and not clock.by_requests and spans.are_ahead()
+local moment = encode('<dddddddd', period.id, period.id - clock.shift, allocator.now, traffic.open_quotes(),
+  returned or 0, clock.by_requests and clock.now or allocator.now, clock.stated or allocator.now,
+  are_ahead and 1 or 0)
+local counters = encode(COUNTERS, unpack(period.counters, 1, PROGRESS))
+return {moment .. counters, period.used or '', table.concat(rows), traffic.first_times(),
+  store.get(META, 'recent'), args.is_status and read_counters(period.id - 1)}

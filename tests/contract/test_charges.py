@@ -75,11 +75,12 @@ def test_an_id_that_is_reused_for_ever_costs_the_same_each_time(allocator, redis
 
 @pytest.mark.parametrize("resets", ["period", "never"])
 @pytest.mark.parametrize("ending", ["release", "settle"])
-def test_an_id_that_is_reused_after_its_retention_is_a_new_decision(allocator, resets, ending):
+@pytest.mark.parametrize("start", [MIDNIGHT, MIDNIGHT + 600])  # records take turns at two keys
+def test_an_id_that_is_reused_after_its_retention_is_a_new_decision(allocator, resets, ending, start):
     on_its_own_clock(allocator, {"seats": {"max": 10, "resets": resets}}, retention_seconds=600)
-    ask(allocator, MIDNIGHT + 590, "again", use={"seats": 1})
+    ask(allocator, start + 590, "again", use={"seats": 1})
     ok(allocator.post(ending, {"id": "again"}))
-    ask(allocator, MIDNIGHT + 1195, "again", use={"seats": 3})
+    ask(allocator, start + 1195, "again", use={"seats": 3})
     assert ok(allocator.get("decisions/again")).keys().isdisjoint({"released", "settlement"})
     released = ok(allocator.post("release", {"id": "again"}))
     assert (released["use"], released["replayed"]) == ({"seats": 3}, False)

@@ -5,7 +5,8 @@ import random
 import pytest
 
 from storage.keys import keys_of
-from tests.support.allocators import ok, option, refused, request
+from tests.support.allocators import Allocator, ok, option, refused, request
+from tests.support.service import Service
 from tests.support.times import DAY, ask, balance, on_its_own_clock, pages, seconds, tick
 
 START = seconds("2030-01-01T00:00:00Z")
@@ -65,6 +66,17 @@ def test_an_idle_members_memory_is_freed(allocator, redis_server):
     assert allocator.ledger()["resources"]["user:*"]["members"] == 0
     keys = keys_of(allocator.name)
     assert (redis_server.client.hlen(keys.spent_never), redis_server.client.zcard(keys.agenda)) == (1, 1)
+
+
+def test_idle_members_leave_room_for_new_ones(tmp_path, redis_server):
+    with Service(tmp_path, redis_server.url, "--max-members", 1) as small:
+        allocator = Allocator(small.http).create(LIMITS, clock="requests", learn=True)
+        ask(allocator, START, use={"user:a": 1})
+        refused(
+            allocator.post("decide", request(option(**{"user:b": 1}), time=START)), 413, "too_many_members"
+        )
+        assert ask(allocator, START + 2 * HOUR, use={"user:b": 1})["reason"] == "chosen"
+        assert small.http.delete(allocator.path).status_code == 204
 
 
 def test_one_wrong_time_neither_frees_a_rolling_limit_nor_blocks_it_for_years(allocator):
