@@ -23,16 +23,18 @@ from service.core.samples import gather_samples
 SEEDS_APART = 1000
 
 
-def column(folder: Path, seeds: int) -> dict[str, str]:
+def column(folder: Path, seeds: int, over_greedy: bool = False) -> dict[str, str]:
     """One workload's cells, by the row that they stand in."""
     spec = replace(spec_of(folder / "spec.json"), seed=0)
     files = [folder / "samples.ndjson", *sorted(folder.glob("live-*"))]
     past, *live = map(Reader.of(spec, {}).requests, files)
     samples = gather_samples(past, spec)
     periods = [[request for chunk in chunks for request in chunk] for chunks in live]
-    found = run_backtest(spec, samples, periods, only=RIVALS[spec.problem])
+    found = run_backtest(spec, samples, periods, only=["greedy"] if over_greedy else RIVALS[spec.problem])
 
     def cell(objective: float, shortfall: float) -> str:
+        if over_greedy:
+            return f"{objective / found.results['greedy'].objective:.2f}"
         if found.infeasible or found.optimum <= 0:
             return "no optimum"
         ratio = objective / found.optimum
@@ -40,9 +42,9 @@ def column(folder: Path, seeds: int) -> dict[str, str]:
         return f"{figure} ({shortfall:.1%})" if spec.lower.any() else figure
 
     optimum = f"{found.optimum:,.{0 if found.optimum >= 1000 else 2}f}"
-    cells = {"Optimum": optimum if found.exact else f"{optimum} (bound)"}
+    cells = {} if over_greedy else {"Optimum": optimum if found.exact else f"{optimum} (bound)"}
     courses = [course_of(spec, samples, [period])[0] for period in periods]
-    for mode in OURS[bool(samples.outcomes or spec.named) :]:  # `strict` has neither
+    for mode in OURS[bool(samples.outcomes or spec.named or over_greedy) :]:  # `strict` has neither
         own, mark = spec_for(mode, found.spec if mode == "cold" else spec), ""
         if why_too_slow(own, samples.batch, sum(map(len, periods))):
             own, mark = replace(own, algorithm="resolve"), "†"
@@ -71,6 +73,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("names", nargs="*", help="Default: every workload in the folder.")
     parser.add_argument("--seeds", type=int, choices=range(1, 101), default=3, metavar="N")
+    parser.add_argument("--over-greedy", action="store_true", help="Show ratios to first come, first served.")
     args = parser.parse_intermixed_args(argv)
     names = args.names or sorted(spec.parent.name for spec in args.folder.glob("*/spec.json"))
     if not names:
@@ -78,7 +81,7 @@ def main(argv: list[str] | None = None) -> None:
     columns = {}
     for name in names:
         print(f"running {name}", file=sys.stderr)
-        columns[name] = column(args.folder / name, args.seeds)
+        columns[name] = column(args.folder / name, args.seeds, args.over_greedy)
     print(table(columns))
 
 

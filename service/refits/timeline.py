@@ -16,7 +16,7 @@ from service.core.samples import gather_samples
 from service.core.timeline import Stretch, without_odd_day
 from service.refits.kept import Kept
 from service.refits.situation import Situation
-from service.replay.timed_tape import excerpt_of
+from service.replay.excerpts import excerpt_of
 from service.training.setting import REFIT_USES, Setting
 from service.translation.fitting import stated_stretch, with_rhythms
 from service.translation.translation import Translation

@@ -1,111 +1,21 @@
-"""A tape of the traffic as it came, for budgets that are back within hours. Bursts matter to those.
+"""A tape of the traffic as it came: in its own order and time, and with its own outcomes."""
 
-Each run is another stretch of the same timeline, after enough of the one before it to fill the ledger.
-"""
-
-from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from service.core import calendar
-from service.core.arrays import Floats, Ints, sums, take_rows
+from service.core.arrays import Floats, Ints, sums
 from service.core.batch import Batch
-from service.core.samples import Finals, Samples, joined
-from service.core.timeline import Stretch
+from service.core.samples import Finals, Samples
 from service.core.traffic import Traffic
 from service.pacing import Start
+from service.replay.excerpts import Excerpt
 from service.replay.tape import Returns, Tape, accounts_of
 from service.translation.expectations import Expectations, Observed
 from service.translation.translation import Translation
 from service.translation.witnesses import credible
-
-FEWEST_RUNS, MOST_RUNS = 4, 24
-FEWEST_IN_A_RUN, MOST_IN_A_RUN = 60, 400
-WARMING_LIVES, MOST_WARMING = 2, 300
-# Traffic is thinned only as far as leaves every budget room for so many requests.
-FEWEST_PLACES = 50
-# A span is replayed by the clock only if the timeline covers so many of them.
-FEWEST_SPANS = 2
-
-
-class Excerpt(NamedTuple):
-    """The stated requests of a tape: the first of every run, then the second of every run, and so on."""
-
-    samples: Samples
-    is_seen: NDArray[np.bool_]  # by option: whether its end is known
-    run: Ints  # by request
-    place: Ints  # by request: from 0 in its run, and negative while it only warms that up
-    elapsed: Floats  # by request: seconds, which never go back within a run
-    weight: float  # how many requests each stands for
-    is_timed: NDArray[np.bool_]  # by declared resource
-
-    def by_run(self, by_request: Floats) -> Floats:
-        return by_request.reshape(-1, self.run[-1] + 1).T
-
-
-def excerpt_of(translation: Translation, stretches: Sequence[Stretch], most_uses: int) -> Excerpt | None:
-    """None if no budget is that short-lived, or if the requests have no times."""
-    if not translation.lives:
-        return None
-    orders = [each.in_order for each in stretches]
-    orders = [
-        own[np.diff(each.samples.batch.option_start)[own] > 0]
-        for each, own in zip(stretches, orders, strict=True)
-    ]
-    time = np.concatenate(
-        [[], *(each.samples.time[own] for each, own in zip(stretches, orders, strict=True))]
-    )
-    if len(time) < FEWEST_RUNS:
-        return None
-    weight = np.concatenate([each.weight[own] for each, own in zip(stretches, orders, strict=True)])
-    source = np.arange(len(orders)).repeat(list(map(len, orders)))
-    gaps = np.diff(time)[np.diff(source) == 0]
-    gap = float(gaps.mean()) if len(gaps) else 0.0
-    # The timeline is a ring, and stretches meet at a usual gap.
-    elapsed = np.append(0.0, np.append(np.where(np.diff(source) == 0, np.diff(time), gap), gap).cumsum())
-    total = np.append(0.0, weight.cumsum())
-    lives = {
-        index: life
-        for index, life in translation.lives.items()
-        if index in translation.columns.rented or elapsed[-1] >= FEWEST_SPANS * life
-    }
-    if not (lives and gap):
-        return None
-
-    batch = max((each.samples.batch for each in stretches), key=len)
-    most = min(most_uses * len(batch) / max(len(batch.amount), len(batch.value)), MOST_RUNS * MOST_IN_A_RUN)
-    warming = WARMING_LIVES * max(lives.values()) * total[-1] / elapsed[-1]
-    places = min(_places(translation, index, stretches) for index in lives)
-    each = max(min(max(total[-1] / most, warming / MOST_WARMING), places / FEWEST_PLACES), 1.0)
-    count = min(total[-1] / each, most)
-    runs = int(np.clip(count / FEWEST_IN_A_RUN, FEWEST_RUNS, MOST_RUNS))
-    length = max(int(count / runs), 1)
-    place = np.arange(-min(int(warming / each) + length // 8 + 1, MOST_WARMING), length)
-    laps, at = np.divmod(np.arange(runs) * (total[-1] // runs) + place[:, None] * each, total[-1])
-    laps, at = laps.ravel(), at.ravel()
-    picked = (total.searchsorted(at, "right") - 1).clip(0, len(time) - 1)
-    moment = np.interp(at, total, elapsed)
-
-    parts, seen = [], []
-    for number, (samples, _, is_seen) in enumerate(stretches):
-        own = np.concatenate(orders)[picked[source[picked] == number]]
-        parts.append(samples.take(own))
-        options = take_rows(samples.batch.option_start, own)[1]
-        seen.append(np.ones(len(options), np.bool_) if is_seen is None else is_seen[options])
-    back, whole = np.argsort(source[picked], kind="stable").argsort(), joined(parts)
-    is_timed = np.isin(np.arange(len(translation.stated.resources)), list(lives))
-    return Excerpt(
-        replace(whole.take(back), time=time[picked] + moment - elapsed[picked]),
-        np.concatenate(seen)[take_rows(whole.batch.option_start, back)[1]],
-        np.tile(np.arange(runs), len(place)),
-        place.repeat(runs),
-        moment + laps * elapsed[-1],
-        each,
-        is_timed,
-    )
 
 
 def timed_tape(
@@ -176,13 +86,6 @@ def _returns(translation: Translation, excerpt: Excerpt, final: Finals, resource
     order = np.argsort(due, kind="stable")
     order = order[amount[order] != 0]
     return Returns(due[order], uses[order], amount[order])
-
-
-def _places(translation: Translation, index: int, stretches: Sequence[Stretch]) -> float:
-    """How many uses of the usual size a resource holds."""
-    samples = max((each.samples for each in stretches), key=len)
-    amounts = samples.batch.amount[samples.accounts.resource[samples.batch.resource] == index]
-    return float(translation.stated.upper[index] / amounts.mean()) if amounts.any() else np.inf
 
 
 def _through(

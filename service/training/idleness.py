@@ -1,4 +1,4 @@
-"""Find a policy that would refuse most requests while the budgets that they need stand idle."""
+"""Find a `strict` policy that would refuse most requests while the budgets that they need stand idle."""
 
 from typing import NamedTuple
 
@@ -25,7 +25,7 @@ class Idleness(NamedTuple):
 def idleness(simulation: Simulation) -> Idleness | None:
     """None unless giving the idle budgets to the refused requests would earn more than the policy does."""
     spec = simulation.setup.spec
-    if spec.serves_all or spec.mode == "paced":  # paced prices fall as a budget stands idle
+    if spec.serves_all or spec.mode != "strict":  # the other modes are checked by replay
         return None
     requests, chosen = _replayed(simulation)
     scale = spec.horizon / len(requests)

@@ -8,7 +8,7 @@ import numpy as np
 from service.core.arrays import Arrays, in_section
 from service.core.spec import Spec
 from service.core.traffic import Traffic
-from service.replay.timed_tape import Excerpt
+from service.replay.excerpts import Excerpt
 from service.translation.levels import with_levels
 from service.translation.translation import Translation
 

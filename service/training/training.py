@@ -22,7 +22,7 @@ from service.paper.algorithm1_simulate import Simulation, simulate
 from service.paper.algorithm2_decide import Pairing
 from service.paper.guarantee import guarantee
 from service.policy.spend_plan import arrivals_plan, paced_spend_plan, spend_plan
-from service.replay.timed_tape import excerpt_of
+from service.replay.excerpts import excerpt_of
 from service.training.checking import Fixed, checked
 from service.training.setting import TRAINING_USES, Setting
 from service.training.warnings import training_warnings

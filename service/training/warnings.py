@@ -23,7 +23,7 @@ NOTABLY_SHRUNK = 0.2
 def training_warnings(simulation: Simulation, translation: Translation | None) -> list[str]:
     checks: tuple[Callable[[Simulation], list[str]], ...] = (
         _out_of_reach,
-        *([] if translation and translation.columns.season else [_idle]),
+        _idle,
         _never_fit,
         _outsized,
         partial(_unused, translation=translation),
@@ -79,11 +79,11 @@ def _idle(simulation: Simulation) -> list[str]:
         _worst_first(wasted, 0.0),
         lambda j: f"would use {_figure(idle.used[j])} of {_figure(spec.upper[j])}",
     )
-    other_mode = "'independent' or 'paced'" if spec.mode == "strict" else "'paced'"
     return [
         f"This policy would refuse {idle.refused_share:.0%} of the requests while budget stands idle"
         f"{': ' + listed if listed else ''}. The simulation had only {simulation.setup.p:.3g} of each budget,"
-        f" the samples over the horizon. Send more samples, check the horizon, or use mode {other_mode}."
+        " the samples over the horizon. Send more samples, check the horizon, or use mode 'independent' or"
+        " 'paced'."
     ]
 
 

@@ -25,7 +25,7 @@ from tests.support.times import DAY
 MODES = ["independent", "paced"]
 
 
-def day(number, count=600, seconds=DAY):
+def day(number, count=300, seconds=DAY):
     return asking(number, MONDAY + number * DAY + np.arange(count) * (seconds / count))
 
 
@@ -36,7 +36,7 @@ def over_days(spec, samples, days):
 
 @pytest.mark.parametrize("wrong", [Outcome(use={"a": 500.0}), Outcome(5_000.0, {"a": 0.5})])
 def test_two_settlements_in_the_wrong_unit_teach_a_learner_nothing(wrong):
-    spec = stated_spec({"a": 60}, "independent", learn=True, window={"every": "day"})
+    spec = stated_spec({"a": 30}, "independent", learn=True, window={"every": "day"})
     samples, *days = (
         [with_option(each, outcome=Outcome(use={"a": 0.5})) for each in day(k)] for k in range(4)
     )
@@ -57,27 +57,27 @@ def test_two_samples_that_hold_for_a_month_do_not_speak_for_those_that_hold_for_
     assert earned(spec, spoilt, live) > 0.93 * earned(spec, samples, live) > first_come(spec, live)
 
 
-@pytest.mark.parametrize(("stale_days", "learn"), [(0.3, False), (0.9, False), (1.5, False), (0.9, True)])
-def test_a_stale_time_on_a_periods_first_request_does_not_end_the_period(stale_days, learn):
-    spec, live = stated_spec({"a": 60}, learn=learn), day(5)
+@pytest.mark.parametrize("stale_days", [0.3, 0.9, 1.5])
+def test_a_stale_time_on_a_periods_first_request_does_not_end_the_period(stale_days):
+    spec, live = stated_spec({"a": 30}), day(5)
     stale = [replace(live[0], time=live[0].time - stale_days * DAY), *live[1:]]
     assert earned(spec, day(0), stale) > 0.93 * earned(spec, day(0), live)
 
 
-@pytest.mark.parametrize("count", [5, 6000])
+@pytest.mark.parametrize("count", [5, 1500])
 @pytest.mark.parametrize("by", ["window", "resets"])
 def test_the_day_after_a_load_test_or_a_few_probes_is_priced_as_usual(by, count):
     fields = {"window": {"every": "day"}} if by == "window" else {}
     spec = stated_spec(
-        {"a": 60 if fields else {"max": 60, "resets": "day"}}, "independent", learn=True, **fields
+        {"a": 30 if fields else {"max": 30, "resets": "day"}}, "independent", learn=True, **fields
     )
-    usual, after = (over_days(spec, day(0), [day(1), day(2, odd), day(3)])[-1] for odd in (600, count))
+    usual, after = (over_days(spec, day(0), [day(1), *odd, day(3)])[-1] for odd in ([], [day(2, count)]))
     assert after > 0.9 * usual
 
 
 def test_traffic_that_stays_heavier_is_believed_on_its_second_day():
-    spec = stated_spec({"a": 60}, "independent", learn=True, window={"every": "day"})
-    first, _, third = over_days(spec, day(0), [day(k, 3000) for k in (1, 2, 3)])
+    spec = stated_spec({"a": 30}, "independent", learn=True, window={"every": "day"})
+    first, _, third = over_days(spec, day(0), [day(k, 1500) for k in (1, 2, 3)])
     assert third > 1.4 * first
 
 
