@@ -160,3 +160,23 @@ def test_an_allocator_learns_on_a_cluster(cluster, http):
     allocator = Allocator(http, cluster.name_on(cluster.nodes[1], "learner"))
     allocator.create({"seats": 20}, mode="paced", learn=True).batch([seat(id) for id in range(30)])
     assert (allocator.learning()["kept"], allocator.status()["policy"]["version"]) == (30, 1)
+
+
+def test_rolling_limits_credits_and_amendments_work_on_every_node(cluster, http):
+    resources = {"user:*": {"max": 3, "rolling_seconds": 60}, "wallet:*": {"max": 0, "resets": "never"}}
+
+    def order(id, seats, time, **fields):
+        return request(option(**{"user:{a}": seats, "wallet:{a}": seats}), id=id, time=time, **fields)
+
+    for node in cluster.nodes:
+        allocator = Allocator(http, cluster.name_on(node, "stated"))
+        allocator.create(resources, clock="requests").unpriced()
+        for _ in range(2):
+            ok(allocator.post("credits", {"id": "{paid}", "resource": "wallet:{a}", "amount": 5}))
+        orders = [order("a", 3, 0), order("b", 2, 1, amends="a"), order("c", 2, 2), order("d", 2, 62)]
+        decisions = allocator.batch(orders, detail=True)
+        assert [decision["reason"] for decision in decisions] == ["chosen", "chosen", "exhausted", "chosen"]
+        assert 58 <= decisions[2]["retry_after_seconds"] <= 60
+        assert ok(allocator.get(f"resources/{quote('wallet:{a}')}"))["remaining"] == 1
+        assert http.delete(allocator.path).status_code == 204
+        assert node.keys_of(allocator.name) == []

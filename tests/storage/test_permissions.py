@@ -60,7 +60,10 @@ def life_cycle(allocator):
         lambda: allocator.get("decisions", held=True),
         lambda: allocator.post("decide", request(option(**{"u:a": 1}), id="m", replaces="h")),
         lambda: allocator.get("resources", family="u"),
-        lambda: allocator.post("release", {"id": "m"}),
+        lambda: http.patch(path, json={"resources": {"r:*": {"max": 2, "rolling_seconds": 60}}}),
+        lambda: allocator.post("credits", {"id": "c", "resource": "u:a", "amount": 1}),
+        lambda: allocator.post("decide", request(option(**{"r:a": 1}), id="n", amends="m")),
+        lambda: allocator.post("release", {"id": "n"}),
         lambda: http.delete(path),
     ]
 
