@@ -43,6 +43,7 @@ def with_timeline(
     weights = np.concatenate(
         [_weights(list(some)) for _, some in groupby(everything, lambda one: (one.period, one.era))]
     )
+    weights *= [one.period >= situation.trained_in for one in everything]
     time = np.array([one.now for one in everything])
     breaks = [0, *((np.diff(time) < 0).nonzero()[0] + 1).tolist(), len(time)]
     again = []

@@ -45,7 +45,8 @@ def may_be_short_lived(spec: Spec, observed: Sequence[Observed]) -> bool:
     """A quick look, which spares most allocators the making of a timeline."""
     if spec.rolling or not set(SHORT_SPANS).isdisjoint(spec.resets):
         return True
-    for samples, _ in observed:
+    for whole, _ in observed:
+        samples = _some_of(whole)
         if final := samples.outcomes:
             batch, resource = samples.batch, samples.accounts.resource[samples.batch.resource]
             is_stated = final.is_stated[batch.option_of_use]
@@ -146,6 +147,10 @@ def _dated_members(samples: Samples) -> list[str]:
     return [name for name in samples.accounts.members if calendar.split_date(name)]
 
 
+def _some_of(samples: Samples) -> Samples:
+    return samples.take(np.arange(0, len(samples), len(samples.batch.amount) // MOST_JUDGED_USES + 1))
+
+
 def _staying(translation: Translation, observed: Sequence[Observed], period_seconds: float) -> Floats:
     """By resource and stage: of the use that is on the books then, the share that will not come back."""
     spec, season = translation.stated, translation.columns.season
@@ -153,9 +158,7 @@ def _staying(translation: Translation, observed: Sequence[Observed], period_seco
     span_seconds = np.array([USUAL_SECONDS.get(resets, period_seconds) for resets in spec.resets])
     for samples, weight in observed:
         if weight is None:
-            samples = samples.take(
-                np.arange(0, len(samples), len(samples.batch.amount) // MOST_JUDGED_USES + 1)
-            )
+            samples = _some_of(samples)
         batch, final = samples.batch, samples.outcomes
         if final is None:
             continue
