@@ -1,20 +1,15 @@
-"""No sequence of calls overspends or charges twice: after each, the service agrees with a plain model."""
+"""No sequence of calls overspends or charges twice: after each, the service agrees with a plain model.
+
+Calls are drawn evenly from a seed. Hypothesis spends a dozen runs on degenerate cases, and finds nothing.
+"""
 
 import copy
 import os
+import random
 from decimal import Decimal
 
 import msgspec
-from hypothesis import Phase, settings
-from hypothesis import strategies as st
-from hypothesis.stateful import (
-    RuleBasedStateMachine,
-    initialize,
-    invariant,
-    precondition,
-    rule,
-    run_state_machine_as_test,
-)
+import pytest
 
 from tests.support.allocators import Allocator, exact, refused
 from tests.support.ledger_model import Line, Model
@@ -40,48 +35,65 @@ ACCOUNTS = [name for name in RESOURCES if "*" not in name] + MEMBERS
 PERIODIC = ("each", "large", "seat:1")
 START = seconds("2030-01-30T23:58:00Z")
 
-amounts = st.sampled_from(["1", "2", "1", "0", "0.000000001", "0.999999999", "100000000000.000000001"])
-uses = st.dictionaries(st.sampled_from(ACCOUNTS), amounts.map(Decimal), min_size=1, max_size=3)
-steps = st.sampled_from([0, 0, 0, 1, 61, 118.5, 200, "to midnight", DAY, 4 * DAY])
-workers = st.integers(0, 1)
-ages = st.sampled_from([0, 0, 0, 1, 1, 2, 3, 5, 8, 13])  # how many decisions ago
+AMOUNTS = ["1", "1", "1", "2", "2", "0", "0.000000001", "0.999999999", "100000000000.000000001"]
+STEPS = [0, 0, 0, 0, 1, 3, 61, 118.5, 200, "to midnight", "to midnight", DAY, 4 * DAY]
+AGES = [0, 0, 0, 1, 1, 2, 3, 5, 8, 13]  # how many decisions ago
+CALLS_IN_A_RUN = 80
 
 
-class Ledger(RuleBasedStateMachine):
-    def __init__(self, clients):
-        super().__init__()
-        first = Allocator(clients[0])
+class Ledger:
+    def __init__(self, clients, seed):
+        first, self.draw = Allocator(clients[0]), random.Random(seed)
         self.workers = [first, first.through(clients[1])]
-        self.count = self.steps = 0
-
-    @initialize(
-        on_exhaustion=st.sampled_from(["next_best", "skip", "next_best", "stop"]),
-        has_window=st.booleans(),
-        mode=st.sampled_from(["independent", "paced"]),
-    )
-    def create(self, on_exhaustion, has_window, mode):
+        self.count = self.steps = self.worker = 0
+        self.pick = self.draw.choice
+        self.accounts = self.draw.sample(ACCOUNTS, 4)  # only a few, so that the calls meet each other
+        on_exhaustion, has_window = self.pick(["next_best"] * 3 + ["skip", "stop"]), self.pick([True, False])
         spec = {"on_exhaustion": on_exhaustion, "window": {"every": "day"} if has_window else None}
-        self.workers[0].create(RESOURCES, clock="requests", mode=mode, **spec).unpriced().patch(now=START)
+        spec["mode"] = self.pick(["independent", "paced"])
+        print("PUT", spec)
+        first.create(RESOURCES, clock="requests", **spec).unpriced().patch(now=START)
         self.model = Model(RESOURCES, ACCOUNTS, on_exhaustion, has_window, START)
 
-    def post(self, worker, route, **body):
-        return self.workers[worker].post(route, content=encode(body))
+    def run(self):
+        calls = [*[self.decide] * 6, *[self.retry, self.settle, self.release] * 3, self.start_period]
+        calls += [self.change_a_limit, self.top_up, self.credit, self.change_a_declaration]
+        self.decide()
+        for _ in range(CALLS_IN_A_RUN):
+            self.worker = self.pick([0, 1])
+            self.pick(calls)()
+            self.check_balances()
 
-    def patch(self, worker, **body):
-        allocator = self.workers[worker]
+    def post(self, route, **body):
+        print("POST", route, body)  # pytest shows the calls that led to a failure
+        return self.workers[self.worker].post(route, content=encode(body))
+
+    def patch(self, **body):
+        print("PATCH", body)
+        allocator = self.workers[self.worker]
         allocator.http.patch(allocator.path, content=encode(body)).raise_for_status()
 
-    def time_after(self, step):
-        now = self.model.now
+    def some_use(self):
+        return {
+            name: Decimal(self.pick(AMOUNTS)) for name in self.draw.sample(self.accounts, self.pick([1, 2]))
+        }
+
+    def next_time(self):
+        now, step = self.model.now, self.pick(STEPS)
         return now + (DAY - 2 - now % DAY) % DAY if step == "to midnight" else now + step
 
-    def earlier(self, age):
-        return self.model.decisions[-1 - age % len(self.model.decisions)]
+    def let_time_pass(self):
+        if (time := self.next_time()) > self.model.now:
+            self.model.move_to(time)
+            self.patch(now=time)
 
-    def ask(self, worker, body, step):
+    def earlier(self):
+        return self.model.decisions[-1 - self.pick(AGES) % len(self.model.decisions)]
+
+    def ask(self, body):
         """Only a new decision changes anything, the clock included."""
-        time = self.time_after(step)
-        reply = self.post(worker, "decide", **body, time=time)
+        time = self.next_time()
+        reply = self.post("decide", **body, time=time)
         then = copy.copy(self.model)
         then.decisions = list(map(copy.copy, then.decisions))
         then.move_to(time)
@@ -120,16 +132,11 @@ class Ledger(RuleBasedStateMachine):
                 ]
                 assert sum(within) <= model.limit(name)
 
-    @rule(
-        worker=workers,
-        step=steps,
-        offered=st.lists(uses, min_size=1, max_size=2),
-        kind=st.sampled_from(["plain", "plain", "force", "replaces", "amends", "amends", "reuse"]),
-        hold_seconds=st.sampled_from([None, None, 60, 100_000]),
-        age=ages,
-    )
-    def decide(self, worker, step, offered, kind, hold_seconds, age):
+    def decide(self):
         self.count += 1
+        offered = [self.some_use() for _ in range(self.pick([1, 2]))]
+        kind = self.pick(["plain", "plain", "plain", "force", "replaces", "amends", "amends", "reuse"])
+        hold_seconds = self.pick([None, None, None, 60, 100_000])
         # Values this far apart leave no doubt about the order of preference.
         options = [
             {"id": f"o{k}", "value": 1000 ** (2 - k) + self.count, "use": use}
@@ -139,7 +146,7 @@ class Ledger(RuleBasedStateMachine):
         body |= {"hold_seconds": hold_seconds} if hold_seconds else {}
         body |= {"force": True} if kind == "force" else {}
         if kind in ("replaces", "amends", "reuse") and self.model.decisions:
-            id = self.earlier(age).body["id"]
+            id = (earlier := self.earlier()).body["id"]
             is_unique = sum(each.body["id"] == id for each in self.model.decisions) == 1
             is_named = any(
                 id in (each.body.get("replaces"), each.body.get("amends")) for each in self.model.decisions
@@ -148,41 +155,33 @@ class Ledger(RuleBasedStateMachine):
                 body[kind] = id
                 # Mostly on the same accounts, as a change is.
                 if kind == "amends":
-                    options[0]["use"] = self.earlier(age).use | options[0]["use"]
+                    options[0]["use"] = earlier.use | options[0]["use"]
             elif kind == "reuse" and not is_named:
                 body["id"] = id
-        self.ask(worker, body, step)
+        self.ask(body)
 
-    @precondition(lambda self: self.model.decisions)
-    @rule(worker=workers, step=steps, age=ages)
-    def retry(self, worker, step, age):
-        self.ask(worker, self.model.latest(self.earlier(age).body["id"]).body, step)
+    def retry(self):
+        self.ask(self.model.latest(self.earlier().body["id"]).body)
 
-    def end(self, worker, route, decision, **fields):
+    def end(self, route, decision, **fields):
         """None if the service has forgotten a decision that it may forget."""
         which = {"id": decision.body["id"], "period": decision.period}
-        if self.model.latest(which["id"]) is decision and self.model.must_be_kept(decision) and worker:
+        if self.model.latest(which["id"]) is decision and self.model.must_be_kept(decision) and self.worker:
             del which["period"]
-        reply = self.post(worker, route, **which, **fields)
+        reply = self.post(route, **which, **fields)
         if reply.json().get("code") != "period_closed":
             return reply
         assert not self.model.must_be_kept(decision)
         return None
 
-    @precondition(lambda self: self.model.decisions)
-    @rule(
-        worker=workers,
-        age=ages,
-        use=uses | st.none() | st.just({}),
-        value=st.sampled_from([None, 0, 7]),
-        force=st.booleans(),
-    )
-    def settle(self, worker, age, use, value, force):
-        decision = self.earlier(age)
+    def settle(self):
+        self.let_time_pass()
+        decision, use = self.earlier(), self.pick([self.some_use(), self.some_use(), None, {}])
+        value, force = self.pick([None, 0, 7]), self.pick([True, False])
         asked = decision.settlement or {"value": value, "force": force} | (
             {} if use is None else {"use": use}
         )
-        if not (reply := self.end(worker, "settle", decision, **asked)):
+        if not (reply := self.end("settle", decision, **asked)):
             return
         if decision.is_settled:
             assert exact(reply)["replayed"]
@@ -192,81 +191,66 @@ class Ledger(RuleBasedStateMachine):
             overage, told = self.model.settle(decision, use, value), exact(reply)
             decision.settlement = asked
             assert (told["use"], told["value"], told["replayed"]) == (decision.use, decision.value, False)
-            # An earlier period has limits of its own.
-            is_last_period = any(
-                isinstance(span, int) and span < self.model.period for _, span, _ in decision.lines
-            )
-            assert {
-                name: amount
-                for name, amount in told["overage"].items()
-                if not (is_last_period and name in PERIODIC)
-            } == {
-                name: amount for name, amount in overage.items() if not (is_last_period and name in PERIODIC)
-            }
+            # An earlier period has limits of its own, and so has a calendar whose start has since moved.
+            spans = [span for _, span, _ in decision.lines]
+            unchecked = PERIODIC * any(isinstance(span, int) and span < self.model.period for span in spans)
+            moves = self.model.span("bill")[0]
+            unchecked += ("bill",) * any(isinstance(span, tuple) and span[0] < moves for span in spans)
+            for name in (told["overage"].keys() | overage.keys()) - set(unchecked):
+                assert (name, told["overage"].get(name)) == (name, overage.get(name))
 
-    @precondition(lambda self: self.model.decisions)
-    @rule(worker=workers, age=ages)
-    def release(self, worker, age):
-        decision = self.earlier(age)
-        if reply := self.end(worker, "release", decision):
+    def release(self):
+        self.let_time_pass()
+        decision = self.earlier()
+        if reply := self.end("release", decision):
             assert (exact(reply)["use"], exact(reply)["replayed"]) == (decision.use, decision.is_released)
             decision.is_released = True
 
-    @rule(worker=workers, step=steps)
-    def let_time_pass(self, worker, step):
-        self.model.move_to(self.time_after(step))
-        self.patch(worker, now=self.model.now)
+    def start_period(self):
+        if not self.model.has_daily_window:
+            self.model.period += self.pick([0, 1, 1])
+            assert exact(self.post("periods", period=self.model.period))["period"] == self.model.period
 
-    @precondition(lambda self: not self.model.has_daily_window)
-    @rule(worker=workers, is_next=st.booleans())
-    def start_period(self, worker, is_next):
-        self.model.period += is_next
-        assert exact(self.post(worker, "periods", period=self.model.period))["period"] == self.model.period
-
-    @rule(worker=workers, name=st.sampled_from([*ACCOUNTS, "user:*"]), most=st.sampled_from([0, 1, 3, 8]))
-    def change_a_limit(self, worker, name, most):
+    def change_a_limit(self):
         """For a member, this declares it."""
-        self.patch(worker, resources={name: most})
+        name, most = self.pick([*self.accounts, "user:*"]), self.pick([0, 1, 3, 8, 8])
+        self.patch(resources={name: most})
         self.model.resources[name] = self.model.resource(name) | {"max": most}
 
-    @rule(worker=workers, name=st.sampled_from([*ACCOUNTS, "user:*"]), extra=st.sampled_from([0, 1, 3]))
-    def top_up(self, worker, name, extra):
-        self.patch(worker, resources={name: {"extra": extra}})
+    def top_up(self):
+        name, extra = self.pick([*self.accounts, "user:*"]), self.pick([0, 1, 3])
+        self.patch(resources={name: {"extra": extra}})
         self.model.extras[name] = Line(name, self.model.span(name), extra)
 
-    @rule(worker=workers, name=st.sampled_from(MEMBERS))
-    def make_a_member_ordinary(self, worker, name):
-        self.patch(worker, resources={name: None})
-        self.model.resources.pop(name, None)
+    def change_a_declaration(self):
+        if (name := self.pick(self.accounts)) in MEMBERS:
+            self.patch(resources={name: None})
+            self.model.resources.pop(name, None)
+        elif name == "bill":
+            self.move_the_start(self.pick(["2029-12-31", "2030-01-02"]))
 
-    @rule(worker=workers, start=st.sampled_from(["2029-12-31", "2030-01-02"]))
-    def move_a_start(self, worker, start):
-        self.patch(worker, resources={"bill": {"start": start}})
+    def move_the_start(self, start):
+        self.patch(resources={"bill": {"start": start}})
         own = self.model.resources["bill"]
         self.model.resources["bill"] = own | {
             "start": start,
             "moves": own.get("moves", 0) + (start != own["start"]),
         }
 
-    @rule(
-        worker=workers,
-        id=st.sampled_from("pqrs"),
-        name=st.sampled_from([name for name in ACCOUNTS if name != "bill"]),
-        amount=st.sampled_from(["2", "0.5", "-1.5"]).map(Decimal),
-    )
-    def credit(self, worker, id, name, amount):
+    def credit(self):
+        id, amount = self.pick("pqrs"), Decimal(self.pick(["2", "0.5", "-1.5"]))
+        name = self.pick([name for name in self.accounts if name != "bill"])
         standing, is_new = self.model.credit(id, name, amount)
-        if not is_new and worker:
+        if not is_new and self.worker:
             name, amount = standing.account, standing.amount
-        reply = self.post(worker, "credits", id=id, resource=name, amount=amount)
+        reply = self.post("credits", id=id, resource=name, amount=amount)
         if (standing.account, standing.amount) == (name, amount):
             told = exact(reply)
             assert (told["replayed"], told["remaining"]) == (not is_new, max(self.model.left(name), 0))
         else:
             refused(reply, 409, "id_conflict")
 
-    @invariant()
-    def balances_agree(self):
+    def check_balances(self):
         allocator, model = self.workers[0], self.model
         status = exact(allocator.http.get(allocator.path))
         assert (seconds(status["now"]), status["period"]) == (model.now, model.period)
@@ -283,16 +267,11 @@ class Ledger(RuleBasedStateMachine):
             members = [name for name in MEMBERS if model.family(name) == family]
             assert (family, balances[family]["used"]) == (family, sum(map(model.used, members)))
 
-    def teardown(self):
-        self.workers[0].http.delete(self.workers[0].path)
 
-
-def test_the_service_agrees_with_the_model(service, replica):
-    run_state_machine_as_test(
-        lambda: Ledger([service.http, replica.http]),
-        settings=settings(
-            max_examples=int(os.environ.get("TEST_MODEL_RUNS", 12)),
-            stateful_step_count=100,
-            phases=[Phase.generate],
-        ),
-    )
+@pytest.mark.parametrize("seed", range(int(os.environ.get("TEST_MODEL_RUNS", 24))))
+def test_the_service_agrees_with_the_model(service, replica, seed):
+    ledger = Ledger([service.http, replica.http], seed)
+    try:
+        ledger.run()
+    finally:
+        service.http.delete(ledger.workers[0].path)

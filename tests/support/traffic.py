@@ -31,7 +31,8 @@ def answered(call, also=None):
         except httpx.TransportError:
             return None
         if response.status_code == 503:
-            unavailable(response)
+            assert response.json()["code"] in ("storage_unavailable", "overloaded")
+            unavailable(response, None)
             return None
         return response
 
