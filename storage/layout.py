@@ -52,6 +52,7 @@ class Part(IntEnum):
     FINAL_CHARGE = 8  # unless it is the first one
     FINAL_OVERAGE = 9
     RELEASE = 10  # its nonce, or nothing where a late settlement has undone it
+    PAST = 11  # those of the blocked that are dates gone by
 
 
 ENUMERATIONS = (Resets, Reason, Ending, Failure, Part)
@@ -133,6 +134,7 @@ class Record(msgspec.Struct, gc=False):
     value: float = 0.0
     use: Charge = {}
     blocked_by: tuple[Account, ...] = ()
+    past: tuple[Account, ...] = ()
     overage: Charge | None = None  # if it was forced
     expires_at: float | None = None
     settlement: Settlement | None = None
@@ -155,6 +157,7 @@ def read_record(packed: bytes) -> Record:
         record.use = read_charge(parts[Part.CHARGE])
     if blocked := parts.get(Part.BLOCKED):
         record.blocked_by = tuple(read_charge(blocked))
+        record.past = tuple(read_charge(parts.get(Part.PAST, b"")))
     if Part.OVERAGE in parts:
         record.overage = read_charge(parts[Part.OVERAGE])
     if hold := parts.get(Part.HOLD):

@@ -54,8 +54,10 @@ def _cells(item: Item, slot: Decision | ApiError) -> tuple[output.Cell, ...]:
         detail = f"{item.place}: {exits.in_commands(slot.detail)}"
         return slot.ids[0] if slot.ids else None, None, "error", None, detail
     details = [word for word in ("replayed", "released") if getattr(slot, word)]
-    if slot.blocked_by:
-        details.append(f"short of {', '.join(slot.blocked_by)}")
+    if short := [name for name in slot.blocked_by if name not in (slot.past or ())]:
+        details.append(f"short of {', '.join(short)}")
+    if slot.past:
+        details.append(f"past: {', '.join(slot.past)}")
     if limited := {name: each for name, each in (slot.balances or {}).items() if each.remaining is not None}:
         details.append(
             f"left {', '.join(f'{name}={output.shown(n.remaining)}' for name, n in limited.items())}"

@@ -61,6 +61,7 @@ class Credit(Remaining):
 
 class _Additions(Struct, kw_only=True):
     released: bool = False  # its use has gone back, so this replay is no acceptance
+    past: list[str] | None = None  # those of `blocked_by` that are dates gone by
     expires_at: datetime | None = None  # of a hold
     overage: Amounts | None = None  # if it was forced
     # With `detail`:

@@ -36,6 +36,7 @@ class Decision(msgspec.Struct, gc=False):
     policy: int
     replayed: bool
     released: Literal[True] | UnsetType = UNSET
+    past: tuple[str, ...] | UnsetType = UNSET
     expires_at: datetime | UnsetType = UNSET
     overage: Mapping[str, Amount] | UnsetType = UNSET
     balances: dict[str, Any] | UnsetType = UNSET
@@ -95,16 +96,22 @@ def _from_record(proposal: Proposal, index: int, spec: Spec, period: int, packed
 
 
 def recorded(id: str, period: int, record: layout.Record, spec: Spec, *, replayed: bool) -> Decision:
-    blocked_by = tuple([each if isinstance(each, str) else spec.names[each] for each in record.blocked_by])
+    blocked_by = _names(record.blocked_by, spec)
     use, reason = named(record.use, spec), REASONS[record.reason]
     made = Decision(id, record.option, reason, record.value, use, blocked_by, period, record.policy, replayed)
     if record.release_nonce is not None:
         made.released = True
+    if record.past:
+        made.past = _names(record.past, spec)
     if record.expires_at:
         made.expires_at = calendar.as_datetime(record.expires_at, spec.timezone)
     if record.overage is not None:
         made.overage = named(record.overage, spec)
     return made
+
+
+def _names(accounts: tuple[layout.Account, ...], spec: Spec) -> tuple[str, ...]:
+    return tuple([each if isinstance(each, str) else spec.names[each] for each in accounts])
 
 
 def named(charge: layout.Charge, spec: Spec) -> dict[str, Amount]:

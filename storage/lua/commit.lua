@@ -69,7 +69,12 @@ local function block_if_short(account, units, billionths, blocked)
   blocked.seen = blocked.seen or {}
   if not blocked.seen[identity] then
     blocked.seen[identity], blocked[#blocked + 1] = true, charges.line(account, units, billionths, present)
-    blocked.may_be_held = blocked.may_be_held or not account.has_lapsed
+    if account.has_lapsed then
+      blocked.past = blocked.past or {}
+      table.insert(blocked.past, blocked[#blocked])
+    else
+      blocked.may_be_held = true
+    end
   end
   return true, blocked
 end
@@ -168,6 +173,7 @@ local function decide(i, head, first_option, last_option, hold_seconds, amended)
     if reason == Reason.EXHAUSTED and rule == 'stop' then counters[HAS_STOPPED] = 1 end
   end
   if blocked then record = record .. part(Part.BLOCKED, table.concat(blocked)) end
+  if blocked and blocked.past then record = record .. part(Part.PAST, table.concat(blocked.past)) end
 
   local keeping, place = to_keep[i], traffic_before + count
   if keeping then

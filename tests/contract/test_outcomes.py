@@ -168,7 +168,9 @@ def test_a_weekly_season_rolls_on_for_a_year_by_itself(allocator, redis_server, 
     ]
     assert total(values) > 1.1 * (first_come[1] - first_come[0])
     assert max(sizes[-4:]) <= 1.1 * max(sizes[1:5])
-    assert ask(allocator, year[-1]["time"], value=1e6, use={"night:2030-01-08": 1})["reason"] == "exhausted"
+    late = ask(allocator, year[-1]["time"], value=1e6, use={"night:2030-01-08": 1})
+    assert (late["reason"], late["past"]) == ("exhausted", ["night:2030-01-08"])
+    assert ok(allocator.get(f"decisions/{late['id']}"))["past"] == late["blocked_by"]
     refused(allocator.post("periods", {"period": 2}), 409, "no_periods")
 
 

@@ -62,6 +62,7 @@ class DecisionReply(BaseModel):
     policy: int = Field(description="The version of the policy that decided.")
     replayed: bool = Field(description="The id had been decided before, and nothing was charged now.")
     released: bool = Field(False, description="Present in the replay of a decision whose use has gone back.")
+    past: list[str] | None = Field(None, description="Present if some of `blocked_by` are dates gone by.")
     expires_at: datetime | None = Field(None, description="Present for a hold.")
     overage: Amounts | None = Field(None, description="Present if forced: how much went past each limit.")
     balances: dict[str, Remaining] | None = Field(None, description="With `detail`: after this decision.")
