@@ -91,13 +91,23 @@ def checked(
     taken = try_out(spec, tape, scoring, len(factors)).taken
     run = tape.run[tape.requests.request_of_option]
     merit = np.array([sums(run, each * tape.worth, tape.runs) for each in taken])
-    rule = _on_evidence if is_timed else _unless_losing if is_rough else _best_unless_losing
-    rule = _always if has_duties else rule
+    rule: _Choice = _unless_losing if is_rough else _best_unless_losing
+    if has_duties:
+        rule = _always
+    elif is_timed and not _prices_what_lasts(arrays, setting):
+        rule = _on_evidence
     check = _verdict(merit, factors, tape, rule)
     if check.price_factor == 1 or is_timed or start.progress:
         return _concluded(check, {})
     chosen = taken[factors.tolist().index(check.price_factor)]
     return _concluded(check, replayed_plans(tape.requests, chosen, traffic.count, len(spans)))
+
+
+def _prices_what_lasts(arrays: Arrays, setting: Setting) -> bool:
+    if not (setting.translation and setting.excerpt and "histories/prices" in arrays):
+        return False
+    lasts = ~setting.excerpt.is_timed[setting.translation.resource]
+    return bool((arrays["histories/prices"][-1][lasts] > 0).any())
 
 
 def _concluded(check: Check, arrays: Arrays) -> Checked:

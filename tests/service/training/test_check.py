@@ -64,6 +64,15 @@ def test_a_learner_that_sees_no_outcome_of_what_it_refuses_does_no_harm():
     assert earned(spec, None, live) > 0.99 * first_come(spec, live)
 
 
+def test_a_limit_a_minute_does_not_make_a_lasting_budgets_price_prove_itself():
+    spec = stated_spec({"a": 8, "b": {"max": 50, "resets": "minute"}})
+    checks = [
+        trained_on(spec, asking(k, arrivals(k, [60]), spread=2, a=1, b=1)).report["check"] for k in range(4)
+    ]
+    assert all(each["price_factor"] for each in checks)
+    assert any(each["low"] < 0 for each in checks)
+
+
 def test_many_small_budgets_are_not_left_unused():
     def traffic(seed):
         rng = np.random.default_rng(seed)
