@@ -31,6 +31,7 @@ _IN_COMMANDS = {
     "fewer requests, PATCH it": "fewer requests, set it with --horizon",
     "PATCH learn to true": "run `allotment update {} --learn`",
     "PATCH `now` first": "run `allotment update {} --now TIME` first",
+    "PATCH `now` to the right one": "run `allotment update {} --now TIME` with the right one",
     "then PATCH it": "then run `allotment update {} --extra`",
     "PATCH its limits, horizon or learn": "change its limits, horizon or learn with `allotment update {}`",
     "DELETE it": "run `allotment delete {}`",

@@ -124,7 +124,7 @@ def test_a_key_that_cannot_be_a_header_is_refused_without_being_shown():
 
 def test_a_method_shows_its_own_signature_and_help():
     method = scripted(DECIDED)[0].settle
-    assert list(inspect.signature(method).parameters) == ["name", "id", "use", "value", "period"]
+    assert list(inspect.signature(method).parameters) == ["name", "id", "use", "value", "period", "force"]
     assert "final use" in method.__doc__
 
 
