@@ -9,10 +9,10 @@ from benchmarks.speed.rig import Rig, prepare
 from benchmarks.speed.runs import Result, compared, decide_rate, in_rounds
 from storage.keys import keys_of
 
-# Both releases read single calls round the HTTP parser. That bought a tenth, too little to keep.
+# The last release read single calls round the HTTP parser. That bought a tenth, too little to keep.
 _WITHOUT_A_PARSER = 1.1
 TARGETS = {
-    FIRST_RELEASE: {"single": round(1.0 / _WITHOUT_A_PARSER, 2), "batch": 1.25},
+    FIRST_RELEASE: {"single": 1.0, "batch": 1.25},
     LAST_RELEASE: {"single": round(0.9 / _WITHOUT_A_PARSER, 2), "batch": 0.9},
 }
 

@@ -65,7 +65,9 @@ def of_spec(spec: Spec) -> list[str]:
     ]
 
 
-def shows_anything(balances: Balances) -> bool:
+def shows_anything(spec: Spec, balances: Balances) -> bool:
+    if spec.learn and not spec.lower.any():
+        return False
     last = balances.last_period
     return max(balances.traffic, last.requests if last else 0) >= FEWEST_REQUESTS
 
@@ -75,6 +77,8 @@ def of_traffic(period: Period) -> list[str]:
     checks = [_use_comes_back]
     if not (period.policy.is_translated and period.policy.translation.is_endless):
         checks += [_minimums_at_risk, _sparse_last_period, _sparse_so_far, _off_plan, _refusing_on_trust]
+    if period.spec.learn:  # it mends the rest by itself, but cannot know when its first period will end
+        checks = [check for check in checks if check is _minimums_at_risk]
     return [warning for check in checks if (warning := check(period))][:1]
 
 

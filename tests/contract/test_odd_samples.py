@@ -159,3 +159,16 @@ def test_machines_of_unequal_speed_are_off_plan_only_if_the_jobs_have_changed(al
     allocator.train(jobs(0, 250, 1))
     allocator.batch([job | {"id": id} for id, job in enumerate(jobs(1, 600, scale))])
     assert ["no longer fit" in each for each in allocator.status()["warnings"]] == [True] * warned
+
+
+def test_a_learner_is_told_too_that_its_minimums_rest_on_the_horizon(allocator):
+    impression = request(option("house", 1, house=1), option("paid", 2, paid=1))
+    limits = {"house": {"min": 300, "max": 400}, "paid": 1000}
+    allocator.create(limits, 1000, problem="packing_covering", mode="paced", learn=True).train(
+        [impression] * 100
+    )
+    allocator.batch([impression] * 100)
+    allocator.learning()
+    (warning,) = allocator.status()["warnings"]
+    assert "the min of 'house'" in warning
+    assert "`progress`" in warning
