@@ -5,7 +5,7 @@ PINS ?= constraints.txt
 PIP := -m pip install --quiet --disable-pip-version-check $(PIP_FLAGS)
 PIP_INSTALL := $(BIN)/python $(PIP) $(if $(PINS),--constraint $(PINS)) --editable
 
-.PHONY: run install test lint lowest benchmark chaos compose
+.PHONY: run install test lint lowest install-lowest benchmark chaos compose
 
 run: install
 	$(BIN)/allotment serve $(FLAGS)
@@ -24,11 +24,13 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/check-jsonschema --builtin-schema vendor.compose-spec docker-compose.yml
 
 # Runs the README on the oldest release of each dependency that pyproject.toml allows.
-lowest: $(VENV)/.installed-test
+lowest: $(VENV)/.installed-test install-lowest
+	TEST_INSTALLED_IN=$(abspath $(VENV))/lowest $(BIN)/pytest tests/release/test_readme.py
+
+install-lowest:
 	$(PYTHON) -m venv --clear $(VENV)/lowest
 	sed -n '/^dependencies/,/^]/s/^ *"\([a-z-]*\)[^>]*>=\([0-9.]*\).*/\1==\2/p' pyproject.toml > $(VENV)/lowest/pins.txt
 	$(VENV)/lowest/bin/python $(PIP) --constraint $(VENV)/lowest/pins.txt .
-	TEST_INSTALLED_IN=$(abspath $(VENV))/lowest $(BIN)/pytest tests/release/test_readme.py
 
 benchmark: $(VENV)/.installed-dev
 	$(BIN)/python -m benchmarks.speed $(FLAGS)

@@ -261,7 +261,9 @@ class Callers:
             for (_, decision), replay in zip(page, replays["decisions"], strict=True):
                 sale = self._sales.get(decision["id"])
                 since = {"replayed": True} | ({"released": True} if sale and not sale.counts(now) else {})
-                if replay != decision | since:
+                # A retry may have met its hold expired, and a forced settlement may have revived it since.
+                stands = {field: told for field, told in decision.items() if field != "released"}
+                if replay != stands | since:
                     self.broken[LOST_CHARGE] = f"{decision} now reads {replay}"
 
 

@@ -23,7 +23,8 @@ def test_the_audit_notices_a_double_charge(rig):
 
 
 def test_no_fault_overspends_charges_twice_or_loses_an_acknowledged_charge(rig):
-    assert run_budgets(rig, seed=1, decisions=8000, faults=len(FAULTS)) == {}
+    broken = run_budgets(rig, seed=1, decisions=8000, faults=len(FAULTS))
+    assert not broken, str(broken)
 
 
 def test_the_daily_audit_notices_an_old_snapshot(rig):
