@@ -3,6 +3,7 @@ WORKDIR /source
 COPY pyproject.toml constraints.txt README.md LICENSE ./
 COPY allotment allotment
 COPY api api
+COPY packages packages
 COPY service service
 COPY storage storage
 RUN python -m venv /opt/allotment \

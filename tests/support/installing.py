@@ -14,9 +14,15 @@ def run(*command, cwd=None):
     return done.stdout
 
 
-def built_wheel(folder):
-    run(sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", folder, ROOT)
+def built_wheel(folder, project=ROOT):
+    run(sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", folder, project)
     return next(folder.glob("*.whl"))
+
+
+def pip(python, command, *arguments):
+    """Fetches nothing."""
+    offline = ("--no-deps", "--no-index", "--no-build-isolation", "--disable-pip-version-check")
+    run(python, "-m", "pip", command, *offline, *arguments)
 
 
 def install(source, environment):
@@ -25,7 +31,7 @@ def install(source, environment):
     # Borrow the dependencies, so that nothing is fetched. The checkout's own .pth file is not followed.
     borrowed = next(environment.glob("lib/*/site-packages")) / "borrowed.pth"
     borrowed.write_text("\n".join(site.getsitepackages()))
-    run(python, "-m", "pip", "install", "--no-deps", "--no-index", "--no-build-isolation", "-I", source)
+    pip(python, "install", "-I", source)
     found = run(python, "-c", "import storage; print(storage.__file__)", cwd=environment)
     assert found.startswith(str(environment))
     return environment

@@ -11,7 +11,8 @@ import numpy as np
 import pytest
 
 from allotment import ApiError, Client
-from allotment.client import replies
+from allotment.client import bodies, replies
+from allotment.inputs import recipe
 from api.formats.schemas import replies as served
 
 DECISION = {
@@ -142,6 +143,10 @@ def test_a_method_shows_its_own_signature_and_help():
 )
 def test_what_the_command_line_prints_as_json_has_every_field_of_the_api(ours, theirs):
     assert {field.name for field in msgspec.structs.fields(ours)} >= theirs.model_fields.keys()
+
+
+def test_the_client_knows_every_keyword_of_a_raw_export():
+    assert bodies.KEYWORDS == recipe.KEYWORDS
 
 
 def test_importing_the_client_loads_nothing_of_the_service():

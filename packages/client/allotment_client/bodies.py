@@ -11,8 +11,6 @@ from typing import Any, BinaryIO, Literal, Protocol, TypeGuard, cast
 
 import msgspec
 
-from allotment.inputs.recipe import KEYWORDS
-
 Fields = Mapping[str, Any]
 Format = Literal["json", "ndjson", "csv"]
 
@@ -29,6 +27,11 @@ Samples = str | os.PathLike[str] | BinaryIO | Iterable[Fields] | Frame
 MEDIA_TYPES = {"json": "application/json", "ndjson": "application/x-ndjson", "csv": "text/csv"}
 _FORMATS = {".json": "json", ".ndjson": "ndjson", ".jsonl": "ndjson", ".csv": "csv", ".tsv": "csv"}
 _READ_HERE = (".xlsx", ".xls", ".xlsb", ".ods", ".parquet", ".zip")
+# Those that turn the rows of a raw export into requests.
+KEYWORDS = frozenset(
+    {"id", "time", "value", "use", "member", "from_date", "until_date", "cancelled"}
+    | {"final", "final_value", "seconds", "option", "where", "split", "quantity", "order"}
+)
 _BLOCK_BYTES = 2**18
 _BLOCK_SAMPLES = 500
 

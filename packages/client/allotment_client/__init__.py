@@ -8,14 +8,14 @@ from typing import Any, Generic, Self, TypeVar
 
 import httpx
 
-from allotment.client.batches import BATCH_BYTES as BATCH_BYTES
-from allotment.client.batches import BATCH_SIZE, Batcher, batches
-from allotment.client.batches import fits_batch as fits_batch
-from allotment.client.bodies import MEDIA_TYPES, Fields, Upload, identified
-from allotment.client.calls import Answer, Call, Reply, Wait
-from allotment.client.proxies import direct_if_local
-from allotment.client.replies import ApiError, Decision
-from allotment.client.routes import Routes, batch_call
+from .batches import BATCH_BYTES as BATCH_BYTES
+from .batches import BATCH_SIZE, Batcher, batches
+from .batches import fits_batch as fits_batch
+from .bodies import MEDIA_TYPES, Fields, Upload, identified
+from .calls import Answer, Call, Reply, Wait
+from .proxies import direct_if_local
+from .replies import ApiError, Decision
+from .routes import Routes, batch_call
 
 __all__ = ["ApiError", "AsyncClient", "Client", "Decision"]
 

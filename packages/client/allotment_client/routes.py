@@ -5,13 +5,15 @@ from collections.abc import Callable, Coroutine, Iterable, Mapping
 from dataclasses import replace
 from decimal import Decimal
 from functools import partial, wraps
-from typing import TYPE_CHECKING, Any, Concatenate, Generic, Literal, ParamSpec, TypeVar, cast, overload
+from importlib import import_module
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any, Concatenate, Generic, Literal, ParamSpec, TypeVar, overload
 from urllib.parse import quote
 
 import msgspec
 
-from allotment.client import replies
-from allotment.client.bodies import (
+from . import replies
+from .bodies import (
     MEDIA_TYPES,
     Fields,
     Format,
@@ -22,11 +24,11 @@ from allotment.client.bodies import (
     needs_converting,
     new_id,
 )
-from allotment.client.calls import Call
-from allotment.client.replies import ApiError, Decision
+from .calls import Call
+from .replies import ApiError, Decision
 
 if TYPE_CHECKING:
-    from allotment.client import AsyncClient, Client
+    from . import AsyncClient, Client
 
 Arguments = ParamSpec("Arguments")
 Reply = TypeVar("Reply")
@@ -360,18 +362,28 @@ def _upload(
     **headers: str,
 ) -> Call[Reply]:
     def after_converting(status: bytes) -> Call[Reply]:
-        from allotment.converting import converted_for  # only this needs the service's readers
-
         side: Literal["before", "after"] = "before" if route == "train" else "after"
-        requests = converted_for(_as(replies.Allocator)(status), cast(Any, samples), query, side)
+        requests = converted_for(_as(replies.Allocator)(status), samples, query, side)
         call = _upload(name, route, kind, requests, None, {}, **headers)
         return replace(call, read=lambda reply: _with_warnings(_as(kind)(reply), requests.warnings))
 
     if needs_converting(samples, query):
+        converted_for = _converter()
         return Call("GET", _path(name), after_converting)
     body = None if samples is None else Upload(samples, format)
     headers |= {"content-type": body.media_type} if body else {}
     return Call("POST", _path(name, route), _as(kind), body, query, headers, repeatable=False, slow=True)
+
+
+def _converter() -> Any:
+    """Only this needs the service's readers, which the client alone does not have."""
+    if not find_spec("allotment"):
+        raise ModuleNotFoundError(
+            "a frame, a workbook, a Parquet or zip file, or a raw export is read by the distribution "
+            "`allotment`; install it too, or send what `allotment convert` prints",
+            name="allotment",
+        )
+    return import_module("allotment.converting").converted_for
 
 
 def _with_warnings(reply: Reply, more: list[str]) -> Reply:

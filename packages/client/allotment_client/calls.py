@@ -8,8 +8,8 @@ from typing import Any, Generic, TypeVar
 import httpx
 import msgspec
 
-from allotment.client.bodies import Upload
-from allotment.client.replies import ApiError, Problem
+from .bodies import Upload
+from .replies import ApiError, Problem
 
 Reply = TypeVar("Reply")
 Answer = httpx.Response | httpx.RequestError
