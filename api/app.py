@@ -23,7 +23,7 @@ from service.jobs.processes import when_parent_dies
 from storage import durability
 from storage.connection import Connection
 
-_METRICS_CHECK_SECONDS = 1
+_CHECK_SECONDS = 1
 
 log = logging.getLogger("allotment.storage")
 
@@ -64,7 +64,7 @@ async def _lifespan(app: FastAPI) -> AsyncIterator[None]:
     gc.freeze()  # or every full collection walks all that the imports made, and shows in the latency
     gc.set_threshold(20_000)  # a batch makes thousands of lists, and none is in a cycle
     services: Services = app.state.services
-    chores = [asyncio.create_task(chore) for chore in (_warn_about(services.redis), _keep_metrics_shared())]
+    chores = [asyncio.create_task(chore) for chore in (_warn_about(services.redis), _watch_files(services))]
     yield
     for chore in chores:
         chore.cancel()
@@ -76,7 +76,8 @@ async def _warn_about(redis: Connection) -> None:
         log.warning(warning)
 
 
-async def _keep_metrics_shared() -> None:
+async def _watch_files(services: Services) -> None:
     while True:
-        await asyncio.sleep(_METRICS_CHECK_SECONDS)
+        await asyncio.sleep(_CHECK_SECONDS)
+        services.keyring.read_again()  # for an idle worker, and a change too quick for the file's times
         metrics.mend_shared_files()

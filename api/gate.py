@@ -10,6 +10,7 @@ from api.http import metrics, problems
 from api.http.access import Access, Headers
 from api.process.settings import PATH_PREFIX, Settings
 from api.services import Services
+from service.core.caller import KEY_NAME
 
 log = logging.getLogger("allotment.http")
 
@@ -18,7 +19,7 @@ class Gate:
     def __init__(self, app: ASGIApp, services: Services, settings: Settings) -> None:
         self._app = app
         self.services = services
-        self.access = Access(settings)
+        self.access = Access(settings, services.keyring)
         self._root_path = settings.root_path
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -36,7 +37,10 @@ class Gate:
         if scope["method"] == "HEAD":
             scope = {**scope, "method": "GET"}  # uvicorn keeps its own scope, and so leaves the body out
         try:
-            self.access.check(scope["method"], scope["path"], headers)
+            key = scope["key"] = self.access.check(scope["method"], scope["path"], headers)
+            KEY_NAME.set(key.name)
+            if key.name:
+                receive = self._while_permitted(receive, scope["method"], scope["path"], headers)
             scope = self._for_routes(scope, headers)
             await self._app(scope, receive, send_noting_status)
         except Exception as error:
@@ -45,6 +49,17 @@ class Gate:
         route = getattr(scope.get("route"), "name", "other")
         record_call(scope["method"], scope["path"], route, status, time.perf_counter() - started)
         return None
+
+    def _while_permitted(self, receive: Receive, method: str, path: str, headers: Headers) -> Receive:
+        """A body may go on for days, so a key that is revoked meanwhile stops at its next part."""
+
+        async def receive_checked() -> Message:
+            message = await receive()
+            if message["type"] == "http.request":
+                self.access.check(method, path, headers)
+            return message
+
+        return receive_checked
 
     def _for_routes(self, scope: Scope, headers: Headers) -> Scope:
         """With the prefix that a proxy has stripped, so that links and `Location` lead back through it."""

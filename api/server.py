@@ -15,6 +15,7 @@ import uvicorn
 from uvicorn.config import STARTUP_FAILURE
 from uvicorn.supervisors import Multiprocess
 
+from api.formats.keys_file import read_keys
 from api.process.logs import log_config
 from api.process.scratch_folder import SHARED_FOLDER_VARIABLE, scratch_folder
 from api.process.settings import Settings, settings_from, variable_of
@@ -32,6 +33,8 @@ def serve(flags: Mapping[str, str]) -> None:
     """Flags override the environment, which is also how workers get their settings."""
     os.environ.update({variable_of(name): value for name, value in flags.items()})
     settings = settings_from(os.environ)
+    if settings.keys_file:
+        read_keys(settings.keys_file)  # a worker would go on without them
     config = uvicorn.Config(
         "api.app:create_app",
         factory=True,
@@ -99,7 +102,8 @@ def _address(settings: Settings) -> tuple[socket.AddressFamily, str, int]:
     if not (settings.has_keys or settings.allow_no_keys or ipaddress.ip_address(host).is_loopback):
         raise Invalid(
             f"--host {settings.host} would let anyone who can reach it spend the budgets; "
-            "set ALLOTMENT_ADMIN_KEYS, or pass --allow-no-keys if something else guards the port"
+            "set ALLOTMENT_ADMIN_KEYS or --keys-file, "
+            "or pass --allow-no-keys if something else guards the port"
         )
     return family, str(host), settings.port
 

@@ -6,6 +6,7 @@ from fastapi import Depends, Request
 
 from api.formats.decoding import RequestDecoder
 from api.http import metrics
+from api.http.keyring import Key, Keyring
 from api.process.settings import Settings
 from service.allocators.catalogue import Catalogue
 from service.allocators.janitor import Janitor
@@ -30,6 +31,7 @@ _NEEDED_BY_CHILDREN = (
 class Services:
     def __init__(self, settings: Settings, redis_url: str) -> None:
         self.limits = settings.limits
+        self.keyring = Keyring(settings)
         self.decoder = RequestDecoder(self.limits)
         self.redis = Connection(
             redis_url, settings.redis_timeout_seconds, settings.wait_replicas, self._notice_storage_error
@@ -65,4 +67,10 @@ async def _services_of(request: Request) -> Services:
     return services
 
 
+async def _key_of(request: Request) -> Key:
+    key: Key = request.scope["key"]
+    return key
+
+
 Wired = Annotated[Services, Depends(_services_of)]
+Caller = Annotated[Key, Depends(_key_of)]

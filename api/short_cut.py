@@ -13,10 +13,12 @@ from api.formats.schemas.requests import ReleaseBody, SettleBody
 from api.gate import Gate, record_call
 from api.http import problems
 from api.http.access import Headers
+from api.http.keyring import Key
 from api.http.protocol import Protocol
 from api.http.wire import LONG_BODY_BYTES, encode
 from api.routes.common import NAME_PATTERN
 from api.routes.decisions import with_errors
+from service.core.caller import KEY_NAME
 from service.core.errors import AllotmentError
 
 _URL = re.compile(rf"/v1/allocators/({NAME_PATTERN})/(decide|decide/batch|settle|release)")
@@ -32,8 +34,8 @@ class _PlainCall:
     message_event = asyncio.Event()  # nothing waits for it
     batch: list[Any] | None = None
 
-    def __init__(self, protocol: "ShortCutProtocol", url: re.Match[str], keep_alive: bool) -> None:
-        self.protocol, self.keep_alive, self.body = protocol, keep_alive, bytearray()
+    def __init__(self, protocol: "ShortCutProtocol", url: re.Match[str], key: Key, keep_alive: bool) -> None:
+        self.protocol, self.key, self.keep_alive, self.body = protocol, key, keep_alive, bytearray()
         self.path, self.name, self.route = url.group(0, 1, 2)
 
     def submit(self) -> bool:
@@ -43,6 +45,9 @@ class _PlainCall:
         # The route decodes a long settlement in a thread.
         if len(body) > services.limits.body_bytes or (ending and len(body) > LONG_BODY_BYTES // 16):
             return False
+        if self.key.name and not services.keyring.is_current(self.key):  # it changed while the body came
+            return False
+        KEY_NAME.set(self.key.name)
         answer: asyncio.Future[list[Any]]
         try:
             if ending:
@@ -87,10 +92,10 @@ class ShortCutProtocol(Protocol):
     _gathering: _PlainCall | None = None  # while its body comes
 
     def begin_call(self, headers: Headers) -> None:
-        if url := self._plain_url(headers):
+        if (url := self._plain_url(headers)) and (key := self._key("POST", url[0], headers)):
             parser = self.parser
             keep_alive = parser.should_keep_alive() and parser.get_http_version() != "1.0"
-            self.cycle = self._gathering = _PlainCall(self, url, keep_alive)
+            self.cycle = self._gathering = _PlainCall(self, url, key, keep_alive)
         else:
             self.hand_to_app()
 
@@ -111,7 +116,7 @@ class ShortCutProtocol(Protocol):
         super().end_body()
 
     def _plain_url(self, headers: Headers) -> re.Match[str] | None:
-        """For a permitted call whose turn it is, with no flags, compression or large stated length."""
+        """For a call whose turn it is, with no flags, compression or large stated length."""
         if (self.cycle and not self.cycle.response_complete) or self.flow.write_paused:
             return None
         if self.parser.get_method() != b"POST" or not (url := _URL.fullmatch(self.url.decode("latin-1"))):
@@ -119,11 +124,13 @@ class ShortCutProtocol(Protocol):
         is_long = len(headers.get(b"content-length", b"")) > _SHORT_LENGTH_DIGITS
         if is_long or self.expect_100_continue or b"content-encoding" in headers:
             return None
+        return url
+
+    def _key(self, method: str, path: str, headers: Headers) -> Key | None:
         try:
-            self.app.access.check("POST", url[0], headers)
+            return self.app.access.check(method, path, headers)
         except AllotmentError:
             return None
-        return url
 
     def _leave_to_route(self, call: _PlainCall) -> None:
         self.cycle = self._gathering = None

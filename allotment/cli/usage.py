@@ -209,6 +209,23 @@ def _delete(parser: ArgumentParser) -> None:
     parser.add_argument("--yes", "-y", action="store_true", help="do not ask")
 
 
+def _keys(parser: ArgumentParser) -> None:
+    examples = """
+        allotment keys add checkout --role decide --allocators 'shop,shop-*' --file keys.json
+        allotment keys list --file keys.json
+        allotment keys revoke checkout --file keys.json
+    """
+    description = "Make, list or revoke named keys. A new key is printed once, and only its hash is stored."
+    _local(parser, description, examples)
+    parser.add_argument("action", choices=["add", "list", "revoke"])
+    parser.add_argument("key_name", metavar="NAME", nargs="?", help="the key's name, which events show")
+    parser.add_argument("--role", choices=["read", "decide", "admin"], help="what a new key may do")
+    parser.add_argument(
+        "--allocators", metavar="NAME,...", action="append", help="those that it may touch; default: *"
+    )
+    parser.add_argument("--file", "--keys-file", help="default: ALLOTMENT_KEYS_FILE")
+
+
 def _demo(parser: ArgumentParser) -> None:
     description = (
         "Start a private server, train it on a generated day of ad traffic, decide the next day in each\n"
@@ -233,4 +250,5 @@ COMMANDS = {
     "update": Command("manage.update", "change limits, or top them up", _update),
     "next-period": Command("manage.next_period", "start the next period", _next_period),
     "delete": Command("manage.delete", "delete an allocator", _delete),
+    "keys": Command("keys.run", "make, list or revoke named keys", _keys),
 }

@@ -1,12 +1,11 @@
 """Who may make a call: bearer keys where there are any, and otherwise only programs, not web pages."""
 
-import hmac
 import ipaddress
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import lru_cache
-from hashlib import sha256
 
+from api.http.keyring import Key, Keyring
 from api.http.problems import Forbidden, Unauthorized
 from api.process.settings import Settings
 from service.core.errors import quoted
@@ -21,31 +20,38 @@ _FOR_DECIDE_KEYS = re.compile(
     r"|GET /v1/allocators/[^/]+/decisions/.*",
     re.DOTALL,
 )
+# Of all that is not under one allocator, only these can show a key just its own.
+_FILTERED = ("/v1/allocators", "/metrics")
+_ALLOCATORS = "/v1/allocators/"
+_ANYONE = Key("admin")
 
 
 class Access:
-    def __init__(self, settings: Settings) -> None:
-        self._has_keys = settings.has_keys
-        self._admin = [sha256(key.encode()).digest() for key in settings.admin_keys]
-        self._decide = [sha256(key.encode()).digest() for key in settings.decide_keys]
+    def __init__(self, settings: Settings, keyring: Keyring) -> None:
+        self._has_keys, self._keyring = settings.has_keys, keyring
         self._hosts = frozenset(host.lower() for host in (*settings.allowed_hosts, settings.host))
 
-    def check(self, method: str, path: str, headers: Headers) -> None:
+    def check(self, method: str, path: str, headers: Headers) -> Key:
+        """The caller's key, if it may make this call."""
         if path in _HEALTH:
-            return
+            return _ANYONE
         if not self._has_keys:
             self._check_not_a_foreign_page(method, headers)
         elif not (method == "GET" and _PAGES.fullmatch(path)):
-            self._check_key(method, path, headers)
+            return self._permitted_key(method, path, headers)
+        return _ANYONE
 
-    def _check_key(self, method: str, path: str, headers: Headers) -> None:
-        scheme, _, key = headers.get(b"authorization", b"").partition(b" ")
-        digest = sha256(key.strip()).digest()
-        is_admin, is_decider = _is_among(digest, self._admin), _is_among(digest, self._decide)
-        if scheme.lower() != b"bearer" or not (is_admin or is_decider):
+    def _permitted_key(self, method: str, path: str, headers: Headers) -> Key:
+        scheme, _, sent = headers.get(b"authorization", b"").partition(b" ")
+        if scheme.lower() != b"bearer" or not (key := self._keyring.find(sent.strip())):
             raise Unauthorized("send a valid key as `Authorization: Bearer KEY`")
-        if not is_admin and not _FOR_DECIDE_KEYS.fullmatch(f"{method} {path}"):
-            raise Forbidden("this call needs an admin key")
+        if key.role == "read" and method != "GET":
+            raise Forbidden("this key may only read")
+        if key.role == "decide" and not _FOR_DECIDE_KEYS.fullmatch(f"{method} {path}"):
+            raise Forbidden(f"this call needs {'a read key or ' * (method == 'GET')}an admin key")
+        if not (key.has_every_allocator or path in _FILTERED or _is_its_own(key, path)):
+            raise Forbidden("this key is for other allocators", "other_allocator")
+        return key
 
     def _check_not_a_foreign_page(self, method: str, headers: Headers) -> None:
         host = headers.get(b"host", b"localhost")
@@ -64,9 +70,8 @@ class Access:
             )
 
 
-def _is_among(digest: bytes, digests: Sequence[bytes]) -> bool:
-    """Compares with every one, in constant time. Digests hide the keys' lengths."""
-    return sum(hmac.compare_digest(digest, known) for known in digests) > 0
+def _is_its_own(key: Key, path: str) -> bool:
+    return path.startswith(_ALLOCATORS) and key.may_touch(path.removeprefix(_ALLOCATORS).partition("/")[0])
 
 
 @lru_cache(maxsize=256)

@@ -2,12 +2,14 @@
 
 import os
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
-from functools import cache
+from dataclasses import dataclass
+from functools import cache, partial
 from itertools import islice
 from typing import get_args
 
+import numpy as np
 from prometheus_client import CollectorRegistry, Counter, Histogram, generate_latest, multiprocess, values
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.metrics_core import Metric
@@ -15,6 +17,7 @@ from prometheus_client.metrics_core import Metric
 from api.process.scratch_folder import SHARED_FOLDER_VARIABLE
 from service.deciding.decisions import REASONS, Decision, Slot
 from service.refit_jobs.refitting import Ending
+from service.reporting.gauges import Budgets
 from storage.errors import StorageError
 from storage.folders import mend_folder
 
@@ -49,6 +52,11 @@ _REFIT_SECONDS = Histogram(
 )
 _BY_ENDING = {ending: _REFITS.labels(ending) for ending in get_args(Ending)}
 _BY_REASON = {reason: _DECISIONS.labels(reason) for reason in REASONS.values()}
+# Each starts at zero, since Prometheus sees no increase in a counter's first value.
+for _kind in (
+    "unreachable", "timeout", "loading", "read_only", "full", "denied", "moving", "unreplicated", "refused"
+):  # fmt: skip
+    _STORAGE_ERRORS.labels(_kind)
 
 
 def count_decisions(slots: Iterable[Slot]) -> None:
@@ -86,35 +94,43 @@ def mend_shared_files() -> None:
             _REPLAYS.inc(0)  # the next count of any kind opens the new files
 
 
-def exposition(budget_use: Mapping[str, Mapping[str, float]] | None) -> bytes:
-    """`budget_use` is None if Redis did not answer."""
+def exposition(
+    budgets: Mapping[str, Budgets] | None, is_keys_file_good: bool | None, *, with_totals: bool
+) -> bytes:
+    """`budgets` is None if Redis did not answer. The totals tell of every allocator's traffic."""
     registry = CollectorRegistry()
-    if _SHARED_FOLDER:
+    if with_totals and _SHARED_FOLDER:
         multiprocess.MultiProcessCollector(registry)  # type: ignore[no-untyped-call]
-    else:
+    elif with_totals:
         registry.register(_OWN)
-    registry.register(_Ledgers(budget_use))
+    registry.register(_Gauges(budgets, is_keys_file_good))
     return generate_latest(registry)
 
 
-class _Ledgers:
-    """Read from Redis at each scrape, so every replica reports the same."""
+@dataclass(eq=False)
+class _Gauges:
+    """Read at each scrape, and the budgets from Redis, so that every replica reports the same."""
 
-    def __init__(self, budget_use: Mapping[str, Mapping[str, float]] | None) -> None:
-        self._budget_use = budget_use
+    budgets: Mapping[str, Budgets] | None
+    is_keys_file_good: bool | None
 
-    def collect(self) -> Iterable[Metric]:
-        up = GaugeMetricFamily(
-            "allotment_storage_up", "Whether Redis answered.", self._budget_use is not None
-        )
-        each = GaugeMetricFamily(
-            "allotment_budget_used_ratio", "Use over max.", labels=["allocator", "resource"]
-        )
-        fullest = GaugeMetricFamily(
-            "allotment_fullest_budget_used_ratio", "The highest use over max.", labels=["allocator"]
-        )
-        for allocator, shares in (self._budget_use or {}).items():
-            fullest.add_metric([allocator], max(shares.values(), default=0.0))
-            for resource, share in islice(shares.items(), MOST_RESOURCES):
-                each.add_metric([allocator, resource], share)
-        return up, each, fullest
+    def collect(self) -> Iterator[Metric]:
+        yield GaugeMetricFamily("allotment_storage_up", "Whether Redis answered.", self.budgets is not None)
+        if self.is_keys_file_good is not None:
+            about = "Whether the keys file can be read."
+            yield GaugeMetricFamily("allotment_keys_file_good", about, self.is_keys_file_good)
+        each = partial(GaugeMetricFamily, labels=["allocator", "resource"])
+        whole = partial(GaugeMetricFamily, labels=["allocator"])
+        used = each("allotment_budget_used_ratio", "Use over max.")
+        planned = each("allotment_budget_planned_ratio", "The use that was planned by now, over max.")
+        fullest = whole("allotment_fullest_budget_used_ratio", "The highest use over max.")
+        widest = whole("allotment_widest_plan_gap_ratio", "The use furthest from its plan, less that plan.")
+        for allocator, budgets in (self.budgets or {}).items():
+            fullest.add_metric([allocator], budgets.used.max(initial=0.0))
+            if len(gaps := (budgets.used - budgets.planned)[~np.isnan(budgets.planned)]):
+                widest.add_metric([allocator], gaps[np.abs(gaps).argmax()])
+            for resource, share, plan in islice(zip(*budgets, strict=True), MOST_RESOURCES):
+                used.add_metric([allocator, resource], share)
+                if not np.isnan(plan):
+                    planned.add_metric([allocator, resource], plan)
+        yield from (used, planned, fullest, widest)

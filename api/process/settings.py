@@ -49,6 +49,9 @@ class Settings(BaseModel):
     )
     admin_keys: Words = Field(default=(), repr=False, description="Bearer keys that may do anything.")
     decide_keys: Words = Field(default=(), repr=False, description="Bearer keys that may only decide.")
+    keys_file: Path | None = Field(
+        default=None, description="Named keys, as `allotment keys` writes them. Read again when it changes."
+    )
     allow_no_keys: bool = Field(default=False, description="Listen beyond loopback even without keys.")
     allowed_hosts: Words = Field(
         default=(),
@@ -93,7 +96,7 @@ class Settings(BaseModel):
 
     @property
     def has_keys(self) -> bool:
-        return bool(self.admin_keys or self.decide_keys)
+        return bool(self.admin_keys or self.decide_keys or self.keys_file)
 
 
 def variable_of(setting: str) -> str:

@@ -16,7 +16,7 @@ from api.formats.schemas.specs import PatchBody, SpecBody
 from api.http.openapi import body
 from api.http.wire import read_model, read_no_fields, reply
 from api.routes.common import After, Limit, Name, allocator_router
-from api.services import Wired
+from api.services import Caller, Wired
 from service.allocators import lifecycle
 from service.allocators.patching import Patch
 from service.core.amounts import rounded
@@ -29,10 +29,10 @@ router = allocator_router("Allocators")
 
 @router.get("", response_model=AllocatorList)
 async def list_allocators(
-    services: Wired, after: str = "", limit: Annotated[int, Query(ge=1, le=1000)] = 100
+    services: Wired, key: Caller, after: str = "", limit: Annotated[int, Query(ge=1, le=1000)] = 100
 ) -> Response:
-    """In order of name."""
-    return reply(await status.list_allocators(services.catalogue, after, limit))
+    """Those that the key may touch, in order of name."""
+    return reply(await status.list_allocators(services.catalogue, after, limit, key.may_touch))
 
 
 @router.put(

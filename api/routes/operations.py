@@ -10,8 +10,8 @@ from api.formats.schemas.replies import HealthReply, ReadinessReply
 from api.http import metrics
 from api.http.openapi import refusals
 from api.http.wire import reply
-from api.services import Wired
-from service.reporting import resources
+from api.services import Caller, Wired
+from service.reporting import gauges
 from storage import durability
 from storage.errors import StorageError
 
@@ -27,7 +27,10 @@ async def health() -> Response:
 @router.get("/readyz", response_model=ReadinessReply, responses=refusals(503))
 async def readiness(services: Wired) -> Response:
     """Redis answers."""
-    return reply({"status": "ok", "warnings": await durability.warnings(services.redis)})
+    warnings = [*await durability.warnings(services.redis)]
+    if services.keyring.fault:  # anyone may ask, so the cause is left to the log
+        warnings.append("The keys file is broken, so its last good keys stay in force; see the log.")
+    return reply({"status": "ok", "warnings": warnings})
 
 
 @router.get(
@@ -35,12 +38,12 @@ async def readiness(services: Wired) -> Response:
     response_class=Response,
     responses={200: {"content": {"text/plain": {}}}, **refusals(401, 403)},
 )
-async def read_metrics(services: Wired) -> Response:
-    """For Prometheus: the sum over this service's workers."""
+async def read_metrics(services: Wired, key: Caller) -> Response:
+    """For Prometheus: the sum over this service's workers. A limited key sees only its own budgets."""
     metrics.mend_shared_files()
-    budget_use = None
+    budgets, keyring = None, services.keyring
     with suppress(StorageError):
-        budget_use = await resources.budget_use(services.catalogue, metrics.MOST_ALLOCATORS)
-    return Response(
-        await asyncio.to_thread(metrics.exposition, budget_use), media_type=CONTENT_TYPE_PLAIN_0_0_4
-    )
+        budgets = await gauges.budgets(services.catalogue, key.may_touch, metrics.MOST_ALLOCATORS)
+    is_good = not keyring.fault if keyring.file else None
+    text = await asyncio.to_thread(metrics.exposition, budgets, is_good, with_totals=key.has_every_allocator)
+    return Response(text, media_type=CONTENT_TYPE_PLAIN_0_0_4)

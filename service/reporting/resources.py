@@ -1,6 +1,5 @@
 """Resources' balances, spend against plan, and prices: all that are declared, one by name, or a family's."""
 
-from contextlib import suppress
 from datetime import datetime
 from decimal import Decimal
 from typing import Any
@@ -21,9 +20,7 @@ from service.core.threads import MANY_RESOURCES, in_thread_if
 from service.deciding.explanations import finite
 from service.deciding.views import all_of, present_progress, read_balances, view_of
 from service.reporting.members import page_of, place_of
-from storage import allocators
 from storage.balances import Balance, Balances
-from storage.errors import Refused
 
 
 def describe_balances(spec: Spec, found: Balances) -> dict[str, dict[str, Any]]:
@@ -70,26 +67,6 @@ async def members(catalogue: Catalogue, name: str, family: str, after: str, limi
         }
 
     return await catalogue.retrying(name, read)
-
-
-async def budget_use(catalogue: Catalogue, most_allocators: int) -> dict[str, dict[str, float]]:
-    """By allocator and resource, the share of each positive `max` that is used. Families are left out."""
-
-    async def read(allocator: Allocator) -> dict[str, float]:
-        spec, found = allocator.spec, await read_balances(catalogue.redis, allocator)
-        used = found.approximate()
-        most = spec.upper + (used - found.net_of_extras())
-        most[list(spec.families.values())] = 0.0
-        most[[own.is_ordinary for own in spec.resources.values()]] = 0.0
-        limited = (np.isfinite(most) & (most > 0)).nonzero()[0]
-        shares = (used[limited] / most[limited]).tolist()
-        return {spec.names[resource]: share for resource, share in zip(limited.tolist(), shares, strict=True)}
-
-    use = {}
-    for name in (await allocators.names(catalogue.redis))[:most_allocators]:
-        with suppress(Refused):
-            use[name] = await catalogue.retrying(name, read)
-    return use
 
 
 async def _page(

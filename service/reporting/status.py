@@ -2,6 +2,7 @@
 
 import asyncio
 from bisect import bisect_right
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -28,8 +29,10 @@ class _Kind(msgspec.Struct):
     learn: bool = False
 
 
-async def list_allocators(catalogue: Catalogue, after: str, limit: int) -> dict[str, Any]:
-    names = await allocators.names(catalogue.redis)
+async def list_allocators(
+    catalogue: Catalogue, after: str, limit: int, is_shown: Callable[[str], bool]
+) -> dict[str, Any]:
+    names = list(filter(is_shown, await allocators.names(catalogue.redis)))
     first = bisect_right(names, after)
     page = names[first : first + limit]
     lines = await asyncio.gather(*(_line(catalogue, name) for name in page))

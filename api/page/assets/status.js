@@ -74,7 +74,7 @@ async function read(path) {
   const reply = await fetch(path, { headers, cache: "no-store", signal: AbortSignal.timeout(TIMEOUT_MS) });
   if (reply.ok) return reply.json();
   const problem = await reply.json().catch(() => ({}));
-  throw Object.assign(new Error(problem.detail ?? `status ${reply.status}`), { status: reply.status });
+  throw Object.assign(new Error(problem.detail ?? `status ${reply.status}`), { status: reply.status, code: problem.code });
 }
 
 async function refresh() {
@@ -104,8 +104,9 @@ async function refresh() {
     byId("updated").textContent = `Updated ${new Date().toLocaleTimeString()}`;
   } catch (error) {
     if (turn !== newest) return;
-    if (error.status === 401 || error.status === 403) return askForKey(error.status);
-    if (error.status === 404) byId("allocator").hidden = true;
+    const isForOthers = error.code === "other_allocator";
+    if (error.status === 401 || (error.status === 403 && !isForOthers)) return askForKey(error.status);
+    if (error.status === 404 || isForOthers) byId("allocator").hidden = true;
     byId("error").hidden = false;
     byId("error").textContent = `Could not update: ${error.message}. Trying again.`;
   }

@@ -3,6 +3,7 @@ from datetime import UTC, datetime, timedelta
 import pytest
 from playwright.sync_api import expect
 
+from allotment.cli import main
 from tests.support.allocators import Allocator, ok, option, refused, request
 from tests.support.browser import MARKUP, chromium, visit
 from tests.support.service import Service
@@ -56,14 +57,16 @@ def test_ten_thousand_resources_are_summed_up_and_can_be_searched(browser, servi
         expect(page.locator("#allocator")).to_be_hidden()
 
 
-def test_with_keys_it_shows_nothing_until_given_an_admin_key(browser, tmp_path):
+def test_with_keys_it_shows_nothing_but_what_the_given_key_may_read(browser, tmp_path, capsys):
     keys = {"ALLOTMENT_ADMIN_KEYS": "admin-key-0123456789", "ALLOTMENT_DECIDE_KEYS": "decide-key-0123456789"}
-    with Service(tmp_path, env=keys) as guarded, visit(browser, f"{guarded.url}/") as page:
+    flags = ("--keys-file", str(tmp_path / "keys.json"))
+    main(["keys", "add", "team", "--role", "read", "--allocators", "team-*", *flags])
+    with Service(tmp_path, None, *flags, env=keys) as guarded, visit(browser, f"{guarded.url}/") as page:
         guarded.http.headers["authorization"] = f"Bearer {keys['ALLOTMENT_ADMIN_KEYS']}"
         Allocator(guarded.http, "private-name").create({"a": 1})
 
         def enter(key):
-            page.get_by_label("Admin key").fill(key)
+            page.get_by_label("Key", exact=True).fill(key)
             page.keyboard.press("Enter")
 
         for key, answer in (("wrong", "not accepted"), (keys["ALLOTMENT_DECIDE_KEYS"], "may not read")):
@@ -77,6 +80,14 @@ def test_with_keys_it_shows_nothing_until_given_an_admin_key(browser, tmp_path):
         assert page.evaluate("[localStorage.length, document.cookie, location.search]") == [0, "", ""]
         page.get_by_role("button", name="Forget key").click()
         expect(page.locator("#login")).to_be_visible()
+
+        Allocator(guarded.http, "team-shop").create({"a": 1})
+        enter(capsys.readouterr().out.strip())
+        expect(page.locator("h1")).to_have_text("team-shop")
+        assert "private-name" not in page.content()
+        page.evaluate("location.hash = 'private-name'")
+        expect(page.get_by_role("alert")).to_contain_text("this key is for other allocators")
+        expect(page.locator("#allocators strong")).to_have_text(["team-shop"])
 
 
 def test_the_api_docs_need_no_other_host(browser, service):
