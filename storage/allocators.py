@@ -42,6 +42,9 @@ class Amendment(NamedTuple):
     references: bytes
     most_members: int
     now: float | None
+    journal_entries: int
+    note: layout.Note
+    nonce: bytes  # the same in every attempt
 
 
 class Description(NamedTuple):
@@ -79,6 +82,7 @@ async def create(
     zone: Zone,
     *,
     learns: bool,
+    journal_entries: int = 0,
 ) -> tuple[bool, bytes]:
     """Whether this call created it, and the spec that stands."""
     uid = new_token()
@@ -89,6 +93,7 @@ async def create(
         spec=spec,
         limits=layout.pack_limits(limits),
         learns=learns,
+        journal_entries=journal_entries or None,
         **times._asdict(),
         **zone._asdict(),
     )
@@ -129,11 +134,14 @@ async def amend(redis: Connection, revision: Revision, change: Amendment) -> Non
         references=change.references,
         most_members=change.most_members,
         now=change.now,
+        journal_entries=change.journal_entries or None,
+        nonce=change.nonce,
+        **change.note._asdict(),
     )
 
 
-async def next_period(redis: Connection, name: str, period: int) -> int:
-    return int(await steps.next_period(redis, name, period=period))
+async def next_period(redis: Connection, name: str, period: int, note: layout.Note) -> int:
+    return int(await steps.next_period(redis, name, period=period, **note._asdict()))
 
 
 async def tidy(redis: Connection, name: str) -> None:

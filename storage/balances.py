@@ -13,6 +13,7 @@ from storage import layout, steps
 from storage.connection import Connection
 from storage.layout import BILLION, Counters
 from storage.ledger import Revision
+from storage.scripts import past_backlog
 
 _MOMENT = struct.Struct("<8d")
 # The columns of a row of `view.lua`, after the account's number. Each amount takes two.
@@ -106,9 +107,8 @@ class Wanted(NamedTuple):
 
 
 async def _view(redis: Connection, revision: Revision, wanted: Wanted, references: bytes) -> Any:
-    reply: Any = b""
-    while isinstance(reply, bytes):  # each such script has got through some expired holds
-        reply = await steps.view(
+    return await past_backlog(
+        lambda resume: steps.view(
             redis,
             revision.name,
             revision=revision.token,
@@ -118,9 +118,9 @@ async def _view(redis: Connection, revision: Revision, wanted: Wanted, reference
             time=wanted.time,
             replaces=wanted.replaces,
             first_times=wanted.first_times,
-            resume=reply,
+            resume=resume,
         )
-    return reply
+    )
 
 
 async def read(redis: Connection, revision: Revision, wanted: Wanted) -> Balances:

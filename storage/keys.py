@@ -40,9 +40,11 @@ class Keys(NamedTuple):
     spent_day_1: bytes
     spent_week_1: bytes
     spent_month_1: bytes
+    usage: bytes
     kept: bytes
     refit: bytes
     refit_staging: bytes
+    journal: bytes
 
 
 @lru_cache(maxsize=4096)

@@ -24,6 +24,7 @@ NO_LIMIT = 1e300
 Resets = IntEnum("Resets", "PERIOD NEVER MINUTE HOUR DAY WEEK MONTH YEAR ROLLING FROM_START", start=0)
 Reason = IntEnum("Reason", "CHOSEN FALLBACK PRICED_OUT EXHAUSTED STOPPED")
 Ending = IntEnum("Ending", "RELEASE CONFIRM SETTLE")
+Event = IntEnum("Event", "DECISION REPLACEMENT AMENDMENT SETTLEMENT RELEASE EXPIRY CREDIT UPDATE")
 
 
 class Failure(IntEnum):
@@ -53,9 +54,10 @@ class Part(IntEnum):
     FINAL_OVERAGE = 9
     RELEASE = 10  # its nonce, or nothing where a late settlement has undone it
     PAST = 11  # those of the blocked that are dates gone by
+    USAGE = 12  # where its usage lies, unless all in its own quarter hour
 
 
-ENUMERATIONS = (Resets, Reason, Ending, Failure, Part)
+ENUMERATIONS = (Resets, Reason, Ending, Event, Failure, Part)
 
 # The tables that `commit.lua` takes. Ranges index the next table, from the first to one past the last.
 REQUEST_ROW = np.dtype(
@@ -90,6 +92,13 @@ class Spanning(NamedTuple):
     kind: int  # of `Resets`
     number: float | None = None  # how long it rolls, or the local time that its calendar counts from
     mark: bytes = b""
+
+
+class Note(NamedTuple):
+    """For the journal, of a call that is no decision."""
+
+    callers: bytes
+    words: bytes  # a JSON object, with the event's own fields
 
 
 class Detail(NamedTuple):
@@ -241,6 +250,12 @@ def pack_clock(
 
 def pack_calendars(resets: Iterable[str]) -> bytes:
     return bytes(sorted({KINDS[each] for each in resets if each not in ("period", "never")}))
+
+
+def pack_callers(callers: Iterable[tuple[str, int]]) -> bytes:
+    """The name of each call's key, with how many of a script's items are that call's."""
+    named = [(name.encode(), count) for name, count in callers]
+    return b"".join([struct.pack("<II", count, len(name)) + name for name, count in named])
 
 
 def pack_offsets(since: NDArray[Any], seconds: NDArray[Any]) -> bytes:

@@ -14,6 +14,7 @@ from storage import layout, steps
 from storage.connection import Connection
 from storage.errors import Refused
 from storage.layout import Charge, Ending, Record
+from storage.scripts import past_backlog
 
 Rule = Literal["stop", "skip", "next_best", "exceed", "closed", "force"]
 # A bare reason or failure where the proposal tells the rest, or else a period and a record.
@@ -64,6 +65,7 @@ class Terms(NamedTuple):
     detailed: bytes = b""  # pairs: a request's place, and the number of an account that it names or -1
     candidates: bytes = b""  # the requests that a learning allocator may keep
     room_bytes: int = 0  # for all that it keeps
+    callers: bytes = b""  # for a journal, as `layout.pack_callers` gives them
 
 
 class Committed(NamedTuple):
@@ -89,6 +91,7 @@ class Credit(NamedTuple):
     account: int
     billionths: int
     references: bytes
+    note: layout.Note
 
 
 class Found(NamedTuple):
@@ -97,9 +100,8 @@ class Found(NamedTuple):
 
 
 async def commit(redis: Connection, revision: Revision, proposal: PackedProposal, terms: Terms) -> Committed:
-    reply: Any = b""
-    while isinstance(reply, bytes):  # each such script has got through some expired holds
-        reply = await steps.commit(
+    reply = await past_backlog(
+        lambda resume: steps.commit(
             redis,
             revision.name,
             terms.retention_seconds,  # once a record has expired, a resend would charge its request again
@@ -125,9 +127,11 @@ async def commit(redis: Connection, revision: Revision, proposal: PackedProposal
             room_bytes=terms.room_bytes,
             first_times=terms.counting.first_times,
             recent_seconds=terms.counting.recent_seconds,
-            resume=reply,
+            callers=terms.callers,
+            resume=resume,
             ids=proposal.ids,
         )
+    )
     return Committed(reply[0], _TIME.unpack(reply[1])[0], *reply[2:])
 
 
@@ -150,11 +154,22 @@ def pack_settlement(
 
 
 async def end(
-    redis: Connection, revision: Revision, ids: Sequence[str], rows: Sequence[bytes], most_members: int
+    redis: Connection,
+    revision: Revision,
+    ids: Sequence[str],
+    rows: Sequence[bytes],
+    most_members: int,
+    callers: bytes,
 ) -> tuple[list[Ended | Found | Refused], bytes | None]:
     """What the first of the decisions have come to, perhaps none, and a learning allocator's pulse."""
     replies, pulse = await steps.settle(
-        redis, revision.name, revision=revision.token, most_members=most_members, rows=b"".join(rows), ids=ids
+        redis,
+        revision.name,
+        revision=revision.token,
+        most_members=most_members,
+        rows=b"".join(rows),
+        callers=callers,
+        ids=ids,
     )
     return list(map(_ended, replies)), pulse
 
@@ -179,6 +194,7 @@ async def credit(
         use=layout.pack_uses({asked.account: asked.billionths}),
         references=asked.references,
         most_members=most_members,
+        **asked.note._asdict(),
     )
     fingerprint, nonce = _HEAD.unpack(head)
     return fingerprint, nonce, layout.read_detail(detail)

@@ -2,7 +2,7 @@
 
 import inspect
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from functools import cache
 from hashlib import sha1
 from importlib.resources import files
@@ -24,6 +24,8 @@ _FOR_THE_LEDGER = (
     "_older_records",
     "_decisions",
     "_credits",
+    "_usage",
+    "_journal",
     "_detail",
     "_traffic",
     "_learning",
@@ -88,6 +90,14 @@ def script(**traits: bool) -> Callable[[Step], Step]:
         return cast(Step, run)
 
     return declare
+
+
+async def past_backlog(send: Callable[[bytes], Awaitable[Any]]) -> Any:
+    """A step that replies with bytes has got through some expired holds, and gets those bytes back."""
+    resume = b""
+    while isinstance(reply := await send(resume), bytes):
+        resume = reply
+    return reply
 
 
 def _as_lua(kind: Any, place: int) -> str:

@@ -25,6 +25,7 @@ async def create(
     window_start: float | None,
     window_seconds: float | None,
     retention_seconds: float | None,
+    journal_entries: int | None,
     zone_version: str,
     offsets: bytes,
     hour_offsets: bytes,
@@ -50,6 +51,10 @@ async def amend(
     references: bytes,
     most_members: int,
     now: float | None,
+    journal_entries: int | None,
+    callers: bytes,
+    words: bytes,
+    nonce: bytes,
 ) -> Any: ...
 
 
@@ -61,8 +66,10 @@ async def describe(redis: Connection, name: str, /, *, known_revision: bytes) ->
 async def summarise(redis: Connection, name: str, /) -> Any: ...
 
 
-@script(must_last=True)
-async def next_period(redis: Connection, name: str, /, *, period: int) -> Any: ...
+@script(uses_ledger=True, must_last=True)
+async def next_period(
+    redis: Connection, name: str, /, *, period: int, callers: bytes, words: bytes
+) -> Any: ...
 
 
 @script()
@@ -114,6 +121,7 @@ async def commit(
     room_bytes: int,
     first_times: int,
     recent_seconds: bytes,
+    callers: bytes,
     resume: bytes,
     ids: Sequence[str],
 ) -> Any: ...
@@ -121,7 +129,15 @@ async def commit(
 
 @script(uses_ledger=True, must_last=True)
 async def settle(
-    redis: Connection, name: str, /, *, revision: bytes, most_members: int, rows: bytes, ids: Sequence[str]
+    redis: Connection,
+    name: str,
+    /,
+    *,
+    revision: bytes,
+    most_members: int,
+    rows: bytes,
+    callers: bytes,
+    ids: Sequence[str],
 ) -> Any: ...
 
 
@@ -137,6 +153,8 @@ async def credit(
     use: bytes,
     references: bytes,
     most_members: int,
+    callers: bytes,
+    words: bytes,
 ) -> Any: ...
 
 
@@ -209,6 +227,21 @@ async def put_quote(
 
 @script(uses_ledger=True, reads_only=True)
 async def find_quote(redis: Connection, name: str, /, *, revision: bytes, id: str) -> Any: ...
+
+
+# Its history
+
+
+@script(uses_ledger=True, reads_only=True)
+async def read_usage(
+    redis: Connection, name: str, /, *, revision: bytes, kind: int, first: int | None, last: int | None
+) -> Any: ...
+
+
+@script(uses_ledger=True, reads_only=True)
+async def read_events(
+    redis: Connection, name: str, /, *, revision: bytes, after: int | None, most: int
+) -> Any: ...
 
 
 # Trainings and surveys, which outlive revisions

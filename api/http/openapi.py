@@ -12,12 +12,13 @@ from api.formats.schemas.replies import ProblemReply
 from api.http import problems
 
 _REFERENCE = "#/components/schemas/{model}"
-_TAGS = ("Allocators", "Training", "Decisions", "Learning", "Posted prices", "Operations")
+_TAGS = ("Allocators", "Training", "Decisions", "History", "Learning", "Posted prices", "Operations")
 _MEANINGS = {
     401: "The key is missing or wrong.",
     403: "The key, origin or host may not do this.",
     404: "There is no such allocator or record.",
     409: "The call conflicts with what has happened before.",
+    410: "The journal no longer has the events that follow `after`.",
     413: "The input is past a size limit.",
     415: "The body's type is not understood.",
     422: "The input is invalid. Nothing was changed.",

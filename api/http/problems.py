@@ -15,7 +15,16 @@ from starlette.routing import Match
 from api.formats.parsing import described
 from api.http.wire import encode
 from service.allocators.refusals import EXPECTED, public
-from service.core.errors import Abandoned, AllotmentError, Conflict, Invalid, NotFound, TooLarge, Unavailable
+from service.core.errors import (
+    Abandoned,
+    AllotmentError,
+    Conflict,
+    Gone,
+    Invalid,
+    NotFound,
+    TooLarge,
+    Unavailable,
+)
 from storage.errors import StorageError
 
 MEDIA_TYPE = "application/problem+json"
@@ -62,6 +71,7 @@ STATUS: dict[type[AllotmentError], int] = {
     WrongMethod: 405,
     TooSlow: 408,
     Conflict: 409,
+    Gone: 410,
     TooLarge: 413,
     UnsupportedBody: 415,
     Invalid: 422,

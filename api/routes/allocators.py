@@ -63,7 +63,7 @@ async def read_allocator(services: Wired, name: Name) -> Response:
 
 @router.patch("/{name}", response_model=AllocatorReply, openapi_extra=body(PatchBody))
 async def amend_allocator(services: Wired, name: Name, request: Request) -> Response:
-    """Change limits, the horizon or `learn`, add resources, or top some up. Spend and the policy are kept."""
+    """Change limits, the horizon, `learn` or the journal, add resources, or top some up. Spend is kept."""
     asked = await read_model(request, PatchBody, services.limits)
     extras = {
         key: rounded(each.extra or 0)
@@ -75,7 +75,9 @@ async def amend_allocator(services: Wired, name: Name, request: Request) -> Resp
         for key, each in asked.resources.items()
         if not each or each.model_fields_set != {"extra"}
     }
-    patch = Patch(asked.horizon, asked.learn, changes, extras, asked.now)
+    patch = Patch(
+        asked.horizon, asked.learn, changes, extras, asked.now, asked.journal_entries, asked.as_sent()
+    )
     await lifecycle.amend(services.catalogue, name, patch, services.limits)
     return reply(await status.describe(services.catalogue, name))
 

@@ -8,6 +8,7 @@ import msgspec
 from msgspec.structs import asdict
 
 from service.allocators.catalogue import Allocator, Catalogue, packed_zone
+from service.allocators.notes import note
 from service.allocators.patching import Patch, moved_to_their_families, patched
 from service.allocators.references import declared_reference, family_reference, numbered, references_of
 from service.black_boxes import black_box
@@ -29,7 +30,14 @@ async def create(
     """False if the same allocator was there already, though an older release may have read it otherwise."""
     encoded, limits = await _checked(spec)
     created, stored = await allocators.create(
-        catalogue.redis, name, encoded, limits, _times(spec), packed_zone(spec.timezone), learns=spec.learn
+        catalogue.redis,
+        name,
+        encoded,
+        limits,
+        _times(spec),
+        packed_zone(spec.timezone),
+        learns=spec.learn,
+        journal_entries=spec.journal_entries,
     )
     if created:
         return True
@@ -46,21 +54,24 @@ async def create(
     if (differing := differences(spec)) and differences(as_in_format_2()):
         raise Conflict(
             f"the allocator exists, and differs in {', '.join(differing)}; "
-            "PATCH its limits, horizon or learn, or DELETE it first",
+            "PATCH its limits, horizon, learn or journal_entries, or DELETE it first",
             "spec_conflict",
         )
     return False
 
 
 async def amend(catalogue: Catalogue, name: str, patch: Patch, limits: Limits) -> None:
+    nonce = allocators.new_token()
+
     async def apply(allocator: Allocator) -> None:
         stated = allocator.stated
         spec = await in_thread_if(
             len(patch.resources) > MANY_RESOURCES, lambda: patched(stated, patch, limits)
         )
         is_changed = spec != stated or patch.horizon not in (None, allocator.spec.horizon)
+        has_effect = bool(is_changed or patch.extras or patch.now is not None)
         # A repeat must write too, or it would be acknowledged before the replicas have the change.
-        if is_changed or patch.extras or patch.now is not None or catalogue.redis.wait_replicas:
+        if has_effect or catalogue.redis.wait_replicas:
             encoded, maxima = await _checked(spec)
             amendment = allocators.Amendment(
                 encoded,
@@ -72,6 +83,9 @@ async def amend(catalogue: Catalogue, name: str, patch: Patch, limits: Limits) -
                 *_changes_to_accounts(stated, spec, patch.extras),
                 limits.members,
                 None if patch.now is None else _now(patch.now, spec),
+                spec.journal_entries,
+                note(update=patch.as_sent) if has_effect and spec.journal_entries else note(),
+                nonce,
             )
             await allocators.amend(catalogue.redis, allocator.revision, amendment)
 
@@ -88,7 +102,7 @@ async def start_period(catalogue: Catalogue, name: str, period: int) -> None:
         raise Conflict(
             "period: an allocator with season_days has no periods; it rolls on by itself", "no_periods"
         )
-    current = await allocators.next_period(catalogue.redis, name, period)
+    current = await allocators.next_period(catalogue.redis, name, period, note(update={"period": period}))
     if period > current:
         raise Conflict(
             f"period: the current one is {current}, so the next is {current + 1}", "period_not_next"

@@ -21,6 +21,8 @@ class Patch(NamedTuple):
     resources: Mapping[str, Fields | None]
     extras: Mapping[str, Decimal]
     now: float | str | None
+    journal_entries: int | None
+    as_sent: Fields  # for the journal
 
 
 def patched(stated: Spec, patch: Patch, limits: Limits) -> Spec:
@@ -57,7 +59,9 @@ def patched(stated: Spec, patch: Patch, limits: Limits) -> Spec:
     restarts = max([stated.restarts, *(each.restart for each in merged.values())])
     learns = stated.learn if patch.learn is None else patch.learn
     kin = _kin(stated, spec)
-    return spec.changed(horizon=patch.horizon or stated.horizon, learn=learns, kin=kin, restarts=restarts)
+    entries = stated.journal_entries if patch.journal_entries is None else patch.journal_entries
+    horizon = patch.horizon or stated.horizon
+    return spec.changed(horizon=horizon, learn=learns, kin=kin, restarts=restarts, journal_entries=entries)
 
 
 def moved_to_their_families(stated: Spec, spec: Spec) -> list[str]:

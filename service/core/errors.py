@@ -47,6 +47,10 @@ class Conflict(AllotmentError):
     default_code = "conflict"
 
 
+class Gone(AllotmentError):
+    default_code = "gone"
+
+
 class Unavailable(AllotmentError):
     """The same call may succeed later."""
 

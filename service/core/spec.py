@@ -79,6 +79,7 @@ class Spec(msgspec.Struct, frozen=True, kw_only=True, dict=True):
     clock: Clock = "server"
     timezone: str = "UTC"
     season_days: int | None = None
+    journal_entries: int = 0
     # The families, and members declared after them. An older spec has none, whatever its names.
     kin: tuple[str, ...] = ()
     restarts: int = 0  # how many changes have moved a start

@@ -35,6 +35,7 @@ class Call(Generic[Item, Answer]):
     has_left: Callable[[], bool]
     nonces: range
     queued_at: float
+    key_name: str
     answer: asyncio.Future[list[Answer]]
     slots: list[Answer] = field(default_factory=list)
 

@@ -6,6 +6,7 @@ from typing import Any
 from xxhash import xxh3_64_intdigest
 
 from service.allocators.catalogue import Allocator, Catalogue
+from service.allocators.notes import note
 from service.allocators.references import references_of
 from service.core.accounts import Accounts
 from service.core.amounts import from_billionths, to_billionths
@@ -26,13 +27,16 @@ async def credit(
 ) -> dict[str, Any]:
     billionths = to_billionths(amount) if amount >= 0 else -to_billionths(-amount)
     fingerprint = xxh3_64_intdigest(f"{billionths} {resource}".encode())
+    told = note(resource=resource, amount=from_billionths(billionths))
 
     async def add(allocator: Allocator) -> dict[str, Any]:
         spec = allocator.spec
         if not spec.allows(resource):
             raise unknown_resource(resource, spec).at("resource")
         accounts = Accounts(spec)
-        asked = ledger.Credit(id, fingerprint, nonce, accounts[resource], billionths, references_of(accounts))
+        asked = ledger.Credit(
+            id, fingerprint, nonce, accounts[resource], billionths, references_of(accounts), told
+        )
         first_fingerprint, first_nonce, detail = await ledger.credit(
             catalogue.redis, allocator.revision, asked, most_members
         )

@@ -51,6 +51,7 @@ class Group(NamedTuple):
     first_sent_in: int  # the period, as the worker knew it before its first attempt
     most_members: int
     is_abandoned: Callable[[], bool]
+    callers: Callable[[], bytes]  # for a journal
 
     def first(self, count: int) -> "Group":
         return self._replace(requests=self.requests[:count], nonces=self.nonces[:count])
@@ -76,6 +77,7 @@ async def decide(catalogue: Catalogue, allocator: Allocator, group: Group, keepi
         group.dry_run,
         spec.retention_seconds,
         group.most_members,
+        callers=group.callers() if spec.journal_entries else b"",
     )
     is_plain = are_plain(group.requests)
     if allocator.stride and not (is_plain and group.dry_run):  # which sees its own charges only in one commit

@@ -18,6 +18,7 @@ from service.deciding.decisions import Slot
 from service.deciding.keeping import Keeping
 from service.deciding.queue import LANES, Queues
 from storage.errors import Stale
+from storage.layout import pack_callers
 
 Calls = list[Call[Request, Slot]]
 _LEAST_USE_BYTES = len('"a":1,')
@@ -127,6 +128,7 @@ class Decider(Queues[Request, Slot]):
             first_sent_in,
             self._most_members,
             is_abandoned,
+            lambda: pack_callers((call.key_name, count) for call, count in shares),
         )
 
 

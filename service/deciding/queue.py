@@ -14,6 +14,7 @@ from dataclasses import dataclass, field
 from typing import Any, Generic
 
 from service.allocators.catalogue import Catalogue
+from service.core.caller import KEY_NAME
 from service.core.errors import Unavailable
 from service.core.fairness import Shares
 from service.deciding.calls import NO_FLAGS, Answer, Call, Flags, Item, next_calls
@@ -70,7 +71,9 @@ class Queues(ABC, Generic[Item, Answer]):
         answer: asyncio.Future[list[Answer]] = asyncio.Future()
         nonces = self.nonces.take(len(items))
         queue = self._queues.get(name) or self._queues.setdefault(name, _Queue())
-        queue.calls.append(Call(items, size_bytes, place, flags, has_left, nonces, time.monotonic(), answer))
+        queue.calls.append(
+            Call(items, size_bytes, place, flags, has_left, nonces, time.monotonic(), KEY_NAME.get(), answer)
+        )
         self._queued.add(name, len(items))
         if not queue.lanes or (len(items) >= _WORTH_A_LANE and queue.lanes < self._most_lanes(name)):
             queue.lanes += 1

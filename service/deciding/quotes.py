@@ -7,6 +7,7 @@ import numpy as np
 
 from service.allocators.archive import PURCHASE
 from service.allocators.catalogue import Allocator, Catalogue
+from service.allocators.notes import present_caller
 from service.allocators.references import numbered
 from service.core.accounts import Accounts
 from service.core.amounts import BILLION, MAX_AMOUNT, Amount, to_billionths
@@ -108,7 +109,14 @@ async def purchase(
         proposal = propose_one(request, nonce, request.options if buys else [], spec)
         rule: ledger.Rule = "closed" if posted.closed else spec.on_exhaustion
         terms = ledger.Terms(
-            rule, period, counting_for(spec), False, spec.retention_seconds, most_members, is_purchase=True
+            rule,
+            period,
+            counting_for(spec),
+            False,
+            spec.retention_seconds,
+            most_members,
+            is_purchase=True,
+            callers=present_caller(),
         )
         (decision,) = await commit(catalogue.redis, allocator, proposal, terms)
         if isinstance(decision, AllotmentError):

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from contextlib import suppress
 from decimal import Decimal
+from itertools import islice
 
 import msgspec
 
@@ -14,7 +15,7 @@ from service.core.amounts import BILLION, Amount, rounded, to_billionths, to_sho
 from service.core.errors import AllotmentError, Conflict
 from service.core.request import Outcome, Release, Settlement, check_named_count, unknown_resource
 from service.core.spec import Spec
-from service.deciding.calls import Call, gathered, hand_out, scripts
+from service.deciding.calls import Call, Share, gathered, hand_out, scripts
 from service.deciding.decide import Unsuited
 from service.deciding.decisions import named
 from service.deciding.keeping import Keeping
@@ -74,8 +75,9 @@ class Settler(Queues[Release, Slot]):
             if len(rows) < len(packed) and not is_fresh:
                 raise Unsuited
             ids = [each.id for each, row in zip(asked, packed, strict=True) if type(row) is bytes]
+            callers = _callers(shares, packed) if spec.journal_entries else b""
             replies, pulse = await ledger.end(
-                self._catalogue.redis, allocator.revision, ids, rows, self._most_members
+                self._catalogue.redis, allocator.revision, ids, rows, self._most_members, callers
             )
             found, slots = iter(replies), list[Slot]()
             for each, nonce, row in zip(asked, nonces, packed, strict=True):
@@ -89,6 +91,12 @@ class Settler(Queues[Release, Slot]):
             if pulse:
                 allocator.pulse = Pulse.unpack(pulse)
                 self._keeping.notice(allocator)
+
+
+def _callers(shares: list[Share[Release, Slot]], packed: list[bytes | AllotmentError]) -> bytes:
+    """What could not be packed is not sent, and so is not counted."""
+    is_sent = (type(row) is bytes for row in packed)
+    return layout.pack_callers((call.key_name, sum(islice(is_sent, count))) for call, count in shares)
 
 
 def _parts_of(asked: Release) -> int:

@@ -7,7 +7,7 @@ local decode, encode, sub = struct.unpack, struct.pack, string.sub
 
 local FORMAT, META = '3', Keys.meta
 -- Each format has added keys to the ledger.
-local FIRST_LEDGER_KEY, LAST_LEDGER_KEY = 6, {['1'] = 13, ['2'] = 23, ['3'] = 28}
+local FIRST_LEDGER_KEY, LAST_LEDGER_KEY = 6, {['1'] = 13, ['2'] = 23, ['3'] = 29}
 
 -- `used` holds the counters, then an amount for each resource. `limits` holds only amounts.
 local COUNTERS, COUNTERS_BYTES = '<dddddddddd', 80
@@ -21,12 +21,13 @@ local function refuse(reason) error({err = 'ALLOTMENT ' .. reason}) end
 -- Redis checks the permissions of a whole command. Each gets two arguments, unless it is listed here.
 local ARGUMENTS = {
   TIME = 0, GET = 1, STRLEN = 1, HLEN = 1, HGETALL = 1, PERSIST = 1, GETRANGE = 3, SETRANGE = 3, HSET = 3,
-  ZCARD = 1, ZADD = 3, ZRANGE = 3, ZREMRANGEBYRANK = 3,
+  ZCARD = 1, ZADD = 3, ZRANGE = 3, ZREMRANGEBYRANK = 3, XADD = 4, XRANGE = 3,
 }
 local acl_check = rawget(redis, 'acl_check_cmd') -- not every server has it
 local function is_allowed(command, key)
   if not acl_check then return true end
-  local is_known, allowed = pcall(acl_check, command, unpack({key, key, key}, 1, ARGUMENTS[command] or 2))
+  local count = ARGUMENTS[command] or 2
+  local is_known, allowed = pcall(acl_check, command, unpack({key, key, key, key}, 1, count))
   return is_known and allowed
 end
 
@@ -61,10 +62,10 @@ end
 -- The allocator as it is stored, once it is known to be whole. `_spans.lua` brings it up to its clock.
 local function read_allocator()
   local format, uid, revision, version, resources, clock, window_start, window_seconds, retention, quotes,
-    quotes_period, learns, refit_id, extra_period, has_large_records = unpack(redis.call(
+    quotes_period, learns, refit_id, extra_period, has_large_records, journal_entries = unpack(redis.call(
       'HMGET', META, 'format', 'uid', 'revision', 'version', 'resources', 'clock', 'window_start',
       'window_seconds', 'retention_seconds', 'quotes', 'quotes_period', 'learns', 'refit_id', 'extra_period',
-      'has_large_records'))
+      'has_large_records', 'journal_entries'))
   check_format(format)
   local last_key = LAST_LEDGER_KEY[format or FORMAT]
   local present = redis.call('EXISTS', unpack(KEYS, FIRST_LEDGER_KEY, last_key))
@@ -88,6 +89,7 @@ local function read_allocator()
     refit_id = refit_id, -- while a refit's policy serves in place of the user's training
     extra_period = tonumber(extra_period) or 0, -- the latest in which a numbered account was topped up
     has_large_records = has_large_records,
+    journal_entries = tonumber(journal_entries),
     wall = now_microseconds() / 1000000, -- for leases and jobs, whatever the allocator's own clock says
     period = 0,
     now = 0,

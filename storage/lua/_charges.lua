@@ -34,13 +34,6 @@ do
   end
   charges.each = each
 
-  local function least(units, billionths, other_units, other_billionths)
-    if other_units < units or other_units == units and other_billionths < billionths then
-      return other_units, other_billionths
-    end
-    return units, billionths
-  end
-
   -- Adds a charge to its accounts (sign 1), or takes it off them (sign -1). Gives whether any line has a tag,
   -- and whether any account may be past its limit.
   function charges.post(charge, period, sign, is_final)

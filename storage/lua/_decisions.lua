@@ -16,8 +16,9 @@ do
   local has_lasting
   local set_apart = {} -- by id: the periods that this script has given fields of their own
 
+  -- Its table has a place for each part from the start, since growing one is slow.
   local function parsed(id, period, record, key, field)
-    local decision, at = {false, false, false, false, false, false, false, false, false, false, -- its parts
+    local decision, at = {false, false, false, false, false, false, false, false, false, false, false, false,
       id = id, period = period, record = record, key = key, field = field}, REASON_AT + 1
     while at <= #record do
       local kind, bytes

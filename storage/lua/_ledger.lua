@@ -29,7 +29,12 @@ do
 
   -- The decision's use must have been moved off already. With neither a nonce nor a time, it was replaced.
   function ledger.mark_released(decision, nonce, time)
+    if allocator.journal_entries and (nonce or time) then
+      journal.ended(time and Event.EXPIRY or Event.RELEASE, decision, time or allocator.now, 0,
+        decisions.value_of(decision), '', (decisions.charge_of(decision)))
+    end
     if decision[Part.CHOICE] then
+      usage.post(decision, -1)
       local counters = accounts.period(decision.period).counters
       counters[RELEASED] = counters[RELEASED] + 1
       counters[RELEASED_VALUE] = counters[RELEASED_VALUE] + decisions.value_of(decision)
@@ -98,6 +103,14 @@ do
       decision[Part.RELEASE] = false
     end
     if value ~= value_before then counters[VALUE] = counters[VALUE] + (value - value_before) end
+    if is_late or value ~= value_before or final ~= estimate then
+      if not is_late then usage.post(decision, -1) end
+      usage.correct(decision, value, final)
+    end
+    if allocator.journal_entries then
+      journal.ended(Event.SETTLEMENT, decision, allocator.now, value, is_late and 0 or value_before, final,
+        standing)
+    end
     decisions.append(decision, Part.SETTLEMENT, encode('<c8d', nonce, value))
     if final ~= estimate then decisions.append(decision, Part.FINAL_CHARGE, final) end
     if overage ~= '' then decisions.append(decision, Part.FINAL_OVERAGE, overage) end
@@ -150,6 +163,8 @@ do
 
   -- `added` counts the records that it makes or enlarges. A full Redis takes a step that frees as many.
   function ledger.save(added)
+    usage.save()
+    if journal.has_news() then will_call('XADD') end
     if #accounts.changed > 0 or store.does_more_than_set then will_call('HDEL', 'ZADD', 'ZREM') end
     will_call('SETRANGE', 'HSET')
     if returned > 0 then
@@ -163,6 +178,7 @@ do
     accounts.save_numbered()
     accounts.save_named()
     store.flush()
+    journal.save()
     -- The ledger stands by now, so nothing that goes wrong with keeping may fail it.
     if #outcomes > 0 and allocator.learns then pcall(keep_outcomes, outcomes) end
     outcomes, returned = {}, 0

@@ -64,6 +64,7 @@ local function older_record(period, record, settlement, release)
     local value, option, uses_at = decode('<dI4c0', record, at)
     add(Part.CHOICE, encode('<dc0', value, option))
     add(Part.CHARGE, charge(sub(record, uses_at)))
+    add(Part.USAGE, '')
     if excesses ~= '' then add(Part.OVERAGE, overage(excesses)) end
     if expires_at ~= 0 then add(Part.HOLD, encode('<d', expires_at)) end
     if place ~= -1 then add(Part.KEPT, encode('<dd', rank, place)) end

@@ -13,6 +13,13 @@ local function carried(units, billionths)
   return units + (billionths - rest) / BILLION, rest
 end
 
+local function least(units, billionths, other_units, other_billionths)
+  if other_units < units or other_units == units and other_billionths < billionths then
+    return other_units, other_billionths
+  end
+  return units, billionths
+end
+
 local slices = {next_turn = math.huge} -- when the first of the present ones in this script ends
 do
   local SLICE, SLICE_BYTES = 'BddI4', 21

@@ -31,9 +31,26 @@ for at = 1, #args.extras, USE_BYTES do
 end
 if accounts.has_too_many_members then refuse('too_many_members') end
 
+-- A step that is sent again has the same nonce, and makes no second event.
+local had_a_journal = allocator.journal_entries
+allocator.journal_entries = args.journal_entries
+if allocator.journal_entries and args.words ~= '' and store.get(META, 'last_update') ~= args.nonce then
+  will_call('XADD')
+  journal.note(Event.UPDATE, '', args.words)
+  store.put(META, 'last_update', args.nonce)
+end
+store.put(META, 'journal_entries', args.journal_entries and digits(args.journal_entries) or false)
+local ends_journal = had_a_journal and not args.journal_entries
+-- The event that nobody gets tells a reader that it has missed some.
+if ends_journal then store.put(META, 'events', digits((store.get(META, 'events') or 0) + 1)) end
+
 will_call('SET', 'APPEND', 'GET', 'GETRANGE', 'HGET', 'HDEL', 'HEXISTS', 'UNLINK', 'SETRANGE', 'ZADD', 'ZREM')
--- Time may be all that can free a full Redis.
-if args.now and args.new_revision == args.revision and args.extras == '' then write_even_if_full() end
+-- Time, or a shorter journal, may be all that can free a full Redis.
+if args.now and args.new_revision == args.revision and args.extras == ''
+  or (args.journal_entries or 0) < (had_a_journal or 0) then
+  write_even_if_full()
+end
+if ends_journal then redis.call('UNLINK', Keys.journal) end
 redis.call('HSET', META, 'revision', args.new_revision, 'spec', args.spec, 'resources', allocator.resources)
 for side = 0, 1 do
   redis.call('APPEND', limits_key(side), added_limits)

@@ -146,14 +146,15 @@ local function stamp(reason)
 end
 
 -- Charges a request and records it. Replies with a bare reason where the worker can tell the rest.
-local function decide(i, head, first_option, last_option, hold_seconds, amended)
+local function decide(i, head, first_option, last_option, hold_seconds, earlier)
+  local amended = args.amends and earlier
   local reason, blocked, value, option_id, first, last =
     (amended and choose_growth or choose)(first_option, last_option, amended)
   if blocked and blocked.may_be_held and ledger.is_behind then return Failure.BEHIND end
-  local record, overage
+  local record, charge, overage
   if value then
     accounts.has_too_many_members = false
-    local charge = amended and first .. last or charges.make(uses, first, last, by_number, present)
+    charge = amended and first .. last or charges.make(uses, first, last, by_number, present)
     if amended then
       ledger.move(amended, -1)
       charges.post(charge, present, 1)
@@ -168,6 +169,10 @@ local function decide(i, head, first_option, last_option, hold_seconds, amended)
     record = head .. stamp(reason) .. encode('<BI4dc0BI4', Part.CHOICE, 8 + #option_id, value, option_id,
       Part.CHARGE, #charge) .. charge
     if overage then record = record .. part(Part.OVERAGE, overage) end
+    if amended then
+      local rows, is_apart = usage.post_after(amended, value, charge, allocator.now)
+      if is_apart then record = record .. part(Part.USAGE, rows) end
+    end
   else
     record = head .. stamp(reason)
     if reason == Reason.EXHAUSTED and rule == 'stop' then counters[HAS_STOPPED] = 1 end
@@ -183,6 +188,11 @@ local function decide(i, head, first_option, last_option, hold_seconds, amended)
     if value then record = record .. part(Part.KEPT, encode('<dd', keeping.rank, place)) end
   end
   counters[reason], count = counters[reason] + 1, count + 1
+  usage.count(reason, not amended and value, charge)
+  if allocator.journal_entries then
+    journal.turn_to(i)
+    journal.decided(ids[i], reason, option_id, value, charge, value and earlier)
+  end
 
   local is_held = value and hold_seconds > 0
   if is_held then
@@ -219,7 +229,7 @@ local function replace(i, head, first_option, last_option, hold_seconds)
   end
   if not args.amends then ledger.move(earlier, -1) end
   local accepted_before = counters[Reason.CHOSEN] + counters[Reason.FALLBACK]
-  local answer = decide(i, head, first_option, last_option, hold_seconds, args.amends and earlier)
+  local answer = decide(i, head, first_option, last_option, hold_seconds, earlier)
   if counters[Reason.CHOSEN] + counters[Reason.FALLBACK] > accepted_before then
     -- A new decision of the same id has moved it.
     ledger.mark_released(earlier.id == ids[i] and decisions.find(earlier.id, earlier.period) or earlier)

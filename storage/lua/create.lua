@@ -10,7 +10,7 @@ will_call('UNLINK', 'SET', 'STRLEN', 'HMGET', 'HGET', 'HDEL', 'TIME', 'GET', 'GE
 redis.call('HSET', META, 'format', FORMAT, 'uid', args.uid, 'revision', args.uid, 'spec', args.spec,
   'resources', #args.limits / AMOUNT_BYTES, 'version', 0, 'ticket', 0, 'clock', args.clock,
   'window_start', args.window_start or '', 'window_seconds', args.window_seconds or '',
-  'retention_seconds', args.retention_seconds or '',
+  'retention_seconds', args.retention_seconds or '', 'journal_entries', args.journal_entries or '',
   'zone_version', args.zone_version, 'offsets', args.offsets, 'hour_offsets', args.hour_offsets)
 redis.call('UNLINK', unpack(KEYS, 2))
 for side = 0, 1 do

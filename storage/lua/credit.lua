@@ -13,6 +13,7 @@ if not head then
   accounts.credit(by_number[number], units, billionths)
   if accounts.has_too_many_members then refuse('too_many_members') end
   credits.record(args.id, args.head, by_number[number])
+  journal.note(Event.CREDIT, args.id, args.words)
 end
 ledger.sweep(30)
 ledger.save(1)

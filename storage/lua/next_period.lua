@@ -3,7 +3,8 @@
 open()
 if args.period == allocator.period + 1 then
   spans.begin(Resets.PERIOD, args.period)
-  spans.save()
+  journal.note(Event.UPDATE, '', args.words)
+  ledger.save()
 else
   write_nothing_new()
 end

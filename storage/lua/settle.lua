@@ -37,6 +37,7 @@ local replies, at = {}, 1
 for i, id in ipairs(args.ids) do
   local nonce, period, action, is_forced, value, uses, references, outcome
   nonce, period, action, is_forced, value, uses, references, outcome, at = decode(ROW, args.rows, at)
+  journal.turn_to(i)
   local decision, absence = find_decision(id, period)
   local reply = not decision and {absence}
     or apply(decision, nonce, action, is_forced == 1, value == value and value, uses, references, outcome)

@@ -36,7 +36,7 @@ def main():
     for promise, evidence in broken.items():
         print(f"FAILED, {promise}: {evidence}")
     if not broken:
-        print("No overspend, no double charge, no acknowledged charge lost.")
+        print("No overspend, no double charge, no acknowledged charge lost, and history agrees.")
     return 1 if broken else 0
 
 

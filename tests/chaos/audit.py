@@ -7,6 +7,7 @@ from tests.support.waiting import wait_for
 
 OVERSPEND, DOUBLE_CHARGE, LOST_CHARGE = "overspend", "double charge", "acknowledged charge lost"
 TWO_POLICIES, LEARNING_STOPPED = "two policies at a time", "learning stopped"
+HISTORY_DIFFERS = "history differs from the callers' books"
 _PAGE = 1000
 
 

@@ -9,8 +9,9 @@ from collections import Counter
 from dataclasses import dataclass
 from datetime import datetime
 
-from tests.chaos.audit import DOUBLE_CHARGE, LOST_CHARGE, OVERSPEND
+from tests.chaos.audit import DOUBLE_CHARGE, HISTORY_DIFFERS, LOST_CHARGE, OVERSPEND
 from tests.support.allocators import option, request
+from tests.support.history import Reader, family_of, usage_as_counts, without_zeros
 from tests.support.times import DAY
 from tests.support.traffic import answered
 
@@ -30,6 +31,7 @@ _PAGE = 1000
 class Sale:
     day: int
     lines: list  # each is an account, the day that was charged, and an amount
+    usage: list  # likewise, with each family in total
     is_forced: bool  # or settled upwards, which no limit stops either
     expires_at: float
     is_settled: bool = False
@@ -39,16 +41,23 @@ class Sale:
         return not self.is_released and (self.is_settled or now < self.expires_at)
 
     def lines_for(self, use, day):
-        """As far as it goes, a use stays on the days that were charged. The rest goes to this one."""
-        rest, lines = dict(use), []
-        for name, charged_on, amount in self.lines:
-            if name in rest:
-                lines.append((name, charged_on, min(amount, rest[name])))
-                rest[name] -= lines[-1][2]
-        return lines + [(name, day, amount) for name, amount in rest.items() if amount]
+        totals = Counter()
+        for name, amount in use.items():
+            totals[family_of(name)] += amount
+        return _continued(self.lines, use, day), _continued(self.usage, totals, day)
 
 
-_NOTHING = Sale(0, [], False, 0)
+def _continued(earlier, use, day):
+    """As far as it goes, a use stays on the days that were charged. The rest goes to this one."""
+    rest, lines = dict(use), []
+    for name, charged_on, amount in earlier:
+        if name in rest:
+            lines.append((name, charged_on, min(amount, rest[name])))
+            rest[name] -= lines[-1][2]
+    return lines + [(name, day, amount) for name, amount in rest.items() if amount]
+
+
+_NOTHING = Sale(0, [], [], False, 0)
 
 
 class Callers:
@@ -71,7 +80,11 @@ class Callers:
         }
         resources["key:*"]["rolling_seconds"] = DAY
         resources["bill"]["start"] = "2030-01-31"
-        self.allocator = rig.new_allocator(resources, decisions, clock="requests", window={"every": "week"})
+        self.allocator = rig.new_allocator(
+            resources, decisions, clock="requests", window={"every": "week"}, journal_entries=20 * self._a_day
+        )
+        self._journal = Reader(lambda **query: answered(lambda: self.allocator.get("events", **query)))
+        self._reasons = Counter()  # by day
         self._day, self._todays, self._extras = 0, {}, {}
         self._sales, self._credits = {}, Counter()
         self._evening = threading.Barrier(callers, self._end_day)
@@ -148,7 +161,7 @@ class Callers:
                     owned.lines_for(slot["use"], self._day),
                     owned.is_forced or "force" in asked,
                 )
-                self._sales[asked["id"]] = Sale(self._day, lines, is_forced, expires_at)
+                self._sales[asked["id"]] = Sale(self._day, *lines, is_forced, expires_at)
                 self._count(*(field for field in (*_CHANGES, "force") if field in asked))
                 if _earlier(asked):
                     self._sales[_earlier(asked)].is_released = True
@@ -177,7 +190,7 @@ class Callers:
                     sale.is_forced |= each["force"] or not set(slot["use"]) <= {
                         line[0] for line in sale.lines
                     }
-                    sale.lines, sale.is_settled = lines, True
+                    (sale.lines, sale.usage), sale.is_settled = lines, True
                 else:
                     sale.is_released = True
                 self._count(field, *[f"{field} across days"] * (sale.day < self._day))
@@ -224,6 +237,7 @@ class Callers:
         answered(lambda: self.allocator.http.patch(self.allocator.path, json={"now": now}))
         self._audit_balances(now)
         self._audit_decisions(now)
+        self._audit_history(now)
         self._todays = {}
         self._day = None if self._stopping else self._day + 1
 
@@ -265,6 +279,34 @@ class Callers:
                 stands = {field: told for field, told in decision.items() if field != "released"}
                 if replay != stands | since:
                     self.broken[LOST_CHARGE] = f"{decision} now reads {replay}"
+
+    def _audit_history(self, now):
+        self._reasons.update((MONDAY + DAY * self._day, slot["reason"]) for _, slot in self._todays.values())
+        by_account, by_day = Counter(), self._reasons.copy()
+        for sale in filter(lambda sale: sale.counts(now), self._sales.values()):
+            for name, _, amount in sale.lines:
+                by_account[name] += amount
+            for name, day, amount in sale.usage:
+                by_day[MONDAY + DAY * day, name] += amount
+        usage = usage_as_counts(answered(lambda: self.allocator.get("usage"))["usage"])
+        compared = {"usage": ({key: amount for key, amount in usage.items() if key[1] != "value"}, by_day)}
+        try:
+            decided = Counter(each["id"] for each in self._journal.news() if each["kind"] == "decision")
+        except AssertionError as refusal:
+            self.broken[HISTORY_DIFFERS] = f"day {self._day}: the journal was refused: {refusal}"
+            return
+        value = sum(amount for key, amount in usage.items() if key[1] == "value")
+        compared |= {
+            "the journal's decisions": (decided, Counter(self._todays.keys())),
+            "the journal's changes": (self._journal.use, by_account),
+            "the journal's totals": (
+                {"credits": self._journal.kinds["credit"], "value": self._journal.value},
+                {"credits": self.tally["credits"], "value": value},
+            ),
+        }
+        for what, (held, told) in compared.items():
+            if differing := without_zeros(held).items() ^ without_zeros(told).items():
+                self.broken[HISTORY_DIFFERS] = f"day {self._day}, {what}: {sorted(differing)[:6]}"
 
 
 def _span(name, day):

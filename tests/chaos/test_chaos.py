@@ -1,6 +1,6 @@
 import pytest
 
-from tests.chaos.audit import DOUBLE_CHARGE, LOST_CHARGE, OVERSPEND
+from tests.chaos.audit import DOUBLE_CHARGE, HISTORY_DIFFERS, LOST_CHARGE, OVERSPEND
 from tests.chaos.driver import run, run_budgets
 from tests.chaos.rigs import FAULTS, Rig
 
@@ -28,7 +28,8 @@ def test_no_fault_overspends_charges_twice_or_loses_an_acknowledged_charge(rig):
 
 
 def test_the_daily_audit_notices_an_old_snapshot(rig):
-    assert LOST_CHARGE in run_budgets(rig, seed=1, decisions=1500, faults=2, kinds=["restore_old_snapshot"])
+    broken = run_budgets(rig, seed=1, decisions=1500, faults=2, kinds=["restore_old_snapshot"])
+    assert {LOST_CHARGE, HISTORY_DIFFERS} <= set(broken)
 
 
 def test_learning_resumes_after_its_worker_or_its_process_is_killed(rig):

@@ -6,6 +6,7 @@ from datetime import UTC, datetime
 import pytest
 
 from tests.support.allocators import Allocator, ok, option, refused, request
+from tests.support.history import Reader, usage
 from tests.support.proxy import Proxy
 from tests.support.redis_server import RedisServer
 from tests.support.service import Service
@@ -36,7 +37,7 @@ def http(proxy, tmp_path_factory):
 
 @pytest.fixture
 def seats(http):
-    allocator = Allocator(http).create({"seats": 10**6}).unpriced()
+    allocator = Allocator(http).create({"seats": 10**6}, journal_entries=1000).unpriced()
     charge(allocator, "before")
     return allocator
 
@@ -66,6 +67,9 @@ def check_recovery(seats):
     charge(seats, "during")
     assert charge(seats, "before")["replayed"]
     assert seats.used("seats") == 2
+    journal = Reader.of(seats)
+    journal.news()
+    assert journal.use["seats"] == sum(span["use"]["seats"] for span in usage(seats)) == 2
     assert readiness(seats.http) == ""
 
 
@@ -100,6 +104,8 @@ def test_a_redis_that_takes_no_writes_is_left_unchanged_and_can_be_read(redis, h
         assert cause in readiness(http)
         assert seats.used("seats") == 1
         assert ok(seats.get("decisions/before"))["option"] == "accept"
+        assert [span["use"] for span in usage(seats)] == [{"seats": 1}]
+        assert [event["id"] for event in Reader.of(seats).news()] == ["before"]
     assert redis.dump(seats.name) == stored
     check_recovery(seats)
 

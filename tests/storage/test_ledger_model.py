@@ -6,12 +6,14 @@ Calls are drawn evenly from a seed. Hypothesis spends a dozen runs on degenerate
 import copy
 import os
 import random
+from collections import Counter
 from decimal import Decimal
 
 import msgspec
 import pytest
 
 from tests.support.allocators import Allocator, exact, refused
+from tests.support.history import Reader, usage, usage_as_counts, without_zeros
 from tests.support.ledger_model import Line, Model
 from tests.support.times import DAY, seconds
 
@@ -38,7 +40,7 @@ START = seconds("2030-01-30T23:58:00Z")
 AMOUNTS = ["1", "1", "1", "2", "2", "0", "0.000000001", "0.999999999", "100000000000.000000001"]
 STEPS = [0, 0, 0, 0, 1, 3, 61, 118.5, 200, "to midnight", "to midnight", DAY, 4 * DAY]
 AGES = [0, 0, 0, 1, 1, 2, 3, 5, 8, 13]  # how many decisions ago
-CALLS_IN_A_RUN = 80
+CALLS_IN_A_RUN, CALLS_BETWEEN_AUDITS = 80, 10
 
 
 class Ledger:
@@ -52,17 +54,21 @@ class Ledger:
         spec = {"on_exhaustion": on_exhaustion, "window": {"every": "day"} if has_window else None}
         spec["mode"] = self.pick(["independent", "paced"])
         print("PUT", spec)
-        first.create(RESOURCES, clock="requests", **spec).unpriced().patch(now=START)
+        first.create(RESOURCES, clock="requests", journal_entries=1000, **spec).unpriced().patch(now=START)
         self.model = Model(RESOURCES, ACCOUNTS, on_exhaustion, has_window, START)
+        self.journal, self.credits, self.declared = Reader.of(self.workers[1]), 0, set()
 
     def run(self):
         calls = [*[self.decide] * 6, *[self.retry, self.settle, self.release] * 3, self.start_period]
         calls += [self.change_a_limit, self.top_up, self.credit, self.change_a_declaration]
         self.decide()
-        for _ in range(CALLS_IN_A_RUN):
+        for call in range(1, CALLS_IN_A_RUN + 1):
             self.worker = self.pick([0, 1])
             self.pick(calls)()
             self.check_balances()
+            if call % CALLS_BETWEEN_AUDITS == 0:
+                self.check_journal()
+                self.check_usage(self.pick(["hour", "day"]))
 
     def post(self, route, **body):
         print("POST", route, body)  # pytest shows the calls that led to a failure
@@ -215,6 +221,7 @@ class Ledger:
         """For a member, this declares it."""
         name, most = self.pick([*self.accounts, "user:*"]), self.pick([0, 1, 3, 8, 8])
         self.patch(resources={name: most})
+        self.declared |= {name} & set(MEMBERS)
         self.model.resources[name] = self.model.resource(name) | {"max": most}
 
     def top_up(self):
@@ -241,6 +248,7 @@ class Ledger:
         id, amount = self.pick("pqrs"), Decimal(self.pick(["2", "0.5", "-1.5"]))
         name = self.pick([name for name in self.accounts if name != "bill"])
         standing, is_new = self.model.credit(id, name, amount)
+        self.credits += is_new
         if not is_new and self.worker:
             name, amount = standing.account, standing.amount
         reply = self.post("credits", id=id, resource=name, amount=amount)
@@ -266,6 +274,32 @@ class Ledger:
         for family in ("user:*", "key:*", "seat:*"):
             members = [name for name in MEMBERS if model.family(name) == family]
             assert (family, balances[family]["used"]) == (family, sum(map(model.used, members)))
+
+    def check_journal(self):
+        journal, decisions = self.journal, self.model.decisions
+        journal.news()
+        standing, use = [each for each in decisions if not each.is_released], Counter()
+        for decision in standing:
+            use.update(decision.use)
+        assert without_zeros(journal.use) == without_zeros(use)
+        assert journal.value == sum(each.value for each in standing)
+        assert [journal.kinds[kind] for kind in ("decision", "settlement", "expiry", "credit")] == [
+            len(decisions),
+            sum(each.is_settled for each in decisions),
+            sum(each.has_expired for each in decisions),
+            self.credits,
+        ]
+
+    def check_usage(self, every):
+        # Amending a member that has been declared since may move its use to the present.
+        unplaced = set(map(self.model.family, self.declared))
+        length, told, counted = 3600 if every == "hour" else DAY, Counter(), Counter()
+        served = usage_as_counts(usage(self.workers[0], every))
+        for counts, sums in ((served, told), (self.model.usage(), counted)):
+            for (start, name), amount in counts.items():
+                sums[name not in unplaced and start // length, name] += amount * (name not in MEMBERS)
+        assert all(amount > 0 for amount in served.values())
+        assert without_zeros(told) == without_zeros(counted)
 
 
 @pytest.mark.parametrize("seed", range(int(os.environ.get("TEST_MODEL_RUNS", 24))))

@@ -28,6 +28,7 @@ class Decision:
     reason: str = "priced_out"
     value: int = 0
     lines: list = field(default_factory=list)
+    usage: list = field(default_factory=list)  # lines too: a resource, a family or `value`, and an hour
     growth: dict = field(default_factory=dict)
     expires_at: float | None = None
     is_settled: bool = False
@@ -137,12 +138,30 @@ class Model:
         if replaced:
             replaced.is_released = True
         self._choose(decision, amended.lines if amended else None)
+        self._count(decision, amended.usage if amended else [])
         if earlier := replaced or amended:
             earlier.is_released = bool(decision.option)
         if decision.option and "hold_seconds" in body:
             decision.expires_at = self.now + body["hold_seconds"]
         self.decisions.append(decision)
         return decision
+
+    def _count(self, decision, owned):
+        totals = Counter(value=decision.value)
+        for account, amount in decision.use.items():
+            totals[self.family(account) or account] += amount
+        kept, growth = _divided(totals, owned)
+        decision.usage = kept + [
+            Line(name, decision.time // 3600 * 3600, more) for name, more in growth.items()
+        ]
+
+    def usage(self):
+        """By hour, and by resource, family, `value` or reason."""
+        counts = Counter((each.time // 3600 * 3600, each.reason) for each in self.decisions)
+        for decision in self.decisions:
+            for name, hour, amount in [] if decision.is_released else decision.usage:
+                counts[hour, name] += amount
+        return counts
 
     def _choose(self, decision, owned):
         is_forced = decision.body.get("force")
@@ -170,6 +189,7 @@ class Model:
         decision.lines = kept + [Line(name, decision.spans[name], more) for name, more in growth.items()]
         decision.value = decision.value if value is None else value
         decision.is_settled, decision.is_released = True, False
+        self._count(decision, decision.usage)
         return +Counter({name: max(-self.left(name), 0) - before[name] for name in use})
 
     def credit(self, id, account, amount):

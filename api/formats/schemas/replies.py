@@ -232,6 +232,7 @@ class AllocatorReply(BaseModel):
     clock: Clock = "server"
     timezone: str = "UTC"
     season_days: int | None = None
+    journal_entries: int = 0
     now: datetime | None = Field(None, description="Under clock `requests`, the allocator's time.")
     period: int
     policy: TrainingReport | None

@@ -137,6 +137,9 @@ ChangedResources = Annotated[
 ]
 
 
+JournalEntries = Annotated[int, Field(ge=0, le=100_000_000), AsInteger]
+
+
 class WindowBody(Body):
     start: Annotated[datetime, BeforeValidator(_moment)] = Field(description="When period 1 begins.")
     seconds: Seconds
@@ -190,6 +193,7 @@ class SpecBody(Body):
     season_days: Annotated[int, Field(ge=1, le=3_660), AsInteger] | None = Field(
         None, description="Traffic repeats after so many days: 7, or 364 for a year of the same weekdays."
     )
+    journal_entries: JournalEntries = Field(0, description="Keep at least so many of the latest events.")
 
     def to_spec(self, members_inherit: bool = True) -> Spec:
         for name, limits in self.resources.items():
@@ -227,6 +231,7 @@ class SpecBody(Body):
 class PatchBody(Body):
     horizon: Count | None = None
     learn: bool | None = Field(None, description="Turning it off drops the kept requests.")
+    journal_entries: JournalEntries | None = Field(None, description="0 drops the journal.")
     resources: ChangedResources = Field(
         default_factory=dict,
         description="New resources, or the limits to change. `null` lifts one, or makes a member ordinary.",
@@ -235,3 +240,6 @@ class PatchBody(Body):
         None,
         description="Sets a clock that requests set, or ends the wait after Redis's ran ahead.",
     )
+
+    def as_sent(self) -> dict[str, Any]:
+        return self.model_dump(exclude_unset=True, warnings=False)
