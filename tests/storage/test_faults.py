@@ -184,7 +184,7 @@ def test_a_lost_key_is_an_error_and_never_fresh_budget(redis, http):
     allocator = Allocator(http).create(spec["resources"]).unpriced()
     charge(allocator, "all")
     keys = redis.keys_of(allocator.name)
-    assert len(keys) == 25
+    assert len(keys) == 26
     for key in keys:
         kept = redis.client.dump(key)
         redis.client.delete(key)

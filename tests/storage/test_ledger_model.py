@@ -276,6 +276,9 @@ class Ledger:
             assert (family, balances[family]["used"]) == (family, sum(map(model.used, members)))
 
     def check_journal(self):
+        # Holds that only a leap of the clock has passed stand until a second time agrees.
+        self.model.move_to(self.model.now + 1)
+        self.patch(now=self.model.now)
         journal, decisions = self.journal, self.model.decisions
         journal.news()
         standing, use = [each for each in decisions if not each.is_released], Counter()

@@ -73,6 +73,7 @@ class RedisServer:
     def dump(self, name):
         """Everything that is stored of an allocator, to compare before and after."""
         read = {
+            b"stream": self.client.xrange,
             b"hash": self.client.hgetall,
             b"string": self.client.get,
             b"zset": lambda key: self.client.zrange(key, 0, -1, withscores=True),
