@@ -5,7 +5,7 @@ PINS ?= constraints.txt
 PIP := -m pip install --quiet --disable-pip-version-check $(PIP_FLAGS)
 PIP_INSTALL := $(BIN)/python $(PIP) $(if $(PINS),--constraint $(PINS)) --editable
 
-.PHONY: run install test lint lowest install-lowest benchmark chaos compose
+.PHONY: run install test lint lowest install-lowest benchmark chaos compose proxies
 
 run: install
 	$(BIN)/allotment serve $(FLAGS)
@@ -41,6 +41,14 @@ chaos: $(VENV)/.installed-test
 # Needs a Docker engine, so it is no part of the other checks.
 compose: $(VENV)/.installed-test
 	$(BIN)/python -m tests.release.compose
+
+# Runs examples/proxies in real proxies. `make test` has only nginx.
+PROXIES ?= nginx caddy traefik
+proxies: $(VENV)/.installed-test $(if $(filter caddy traefik,$(PROXIES)),$(VENV)/proxies)
+	PATH="$(abspath $(VENV))/proxies/bin:$$PATH" TEST_PROXIES="$(PROXIES)" $(BIN)/pytest tests/api/test_admit_behind_proxies.py
+
+$(VENV)/proxies:
+	micromamba create --quiet --yes --prefix $(abspath $@) --override-channels --channel conda-forge caddy traefik
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'

@@ -17,7 +17,7 @@ from api import page
 from api.gate import Gate
 from api.http import metrics, openapi, problems
 from api.process.settings import settings_from
-from api.routes import allocators, decisions, history, learning, operations, pricing, training
+from api.routes import admitting, allocators, decisions, history, learning, operations, pricing, training
 from api.services import Services
 from service.jobs.processes import when_parent_dies
 from storage import durability
@@ -50,7 +50,7 @@ def create_routes() -> FastAPI:
         generate_unique_id_function=lambda route: route.name,
         redirect_slashes=False,
     )
-    for module in (decisions, allocators, history, training, learning, pricing, operations, page):
+    for module in (decisions, admitting, allocators, history, training, learning, pricing, operations, page):
         app.include_router(module.router)
     problems.install(app)
     openapi.install(app)

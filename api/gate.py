@@ -3,12 +3,15 @@
 import logging
 import re
 import time
+from collections.abc import Callable
+from functools import partial
 
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from api.http import metrics, problems
 from api.http.access import Access, Headers
 from api.process.settings import PATH_PREFIX, Settings
+from api.routes.admitting import ADMIT_PATH
 from api.services import Services
 from service.core.caller import KEY_NAME
 
@@ -34,13 +37,18 @@ class Gate:
             status = message.get("status", status)
             await send(message)
 
-        if scope["method"] == "HEAD":
-            scope = {**scope, "method": "GET"}  # uvicorn keeps its own scope, and so leaves the body out
+        # uvicorn keeps its own scope, and so leaves the body out of the reply to a HEAD.
+        if admit := ADMIT_PATH.fullmatch(scope["path"]):
+            scope = {**scope, "method": "POST", "path": admit[1], "query_string": b""}
+            permitted_key = partial(self.access.check_proxy, admit[2], headers)
+        else:
+            scope = {**scope, "method": "GET"} if scope["method"] == "HEAD" else scope
+            permitted_key = partial(self.access.check, scope["method"], scope["path"], headers)
         try:
-            key = scope["key"] = self.access.check(scope["method"], scope["path"], headers)
+            key = scope["key"] = permitted_key()
             KEY_NAME.set(key.name)
             if key.name:
-                receive = self._while_permitted(receive, scope["method"], scope["path"], headers)
+                receive = partial(_while_permitted, receive, permitted_key)
             scope = self._for_routes(scope, headers)
             await self._app(scope, receive, send_noting_status)
         except Exception as error:
@@ -50,22 +58,19 @@ class Gate:
         record_call(scope["method"], scope["path"], route, status, time.perf_counter() - started)
         return None
 
-    def _while_permitted(self, receive: Receive, method: str, path: str, headers: Headers) -> Receive:
-        """A body may go on for days, so a key that is revoked meanwhile stops at its next part."""
-
-        async def receive_checked() -> Message:
-            message = await receive()
-            if message["type"] == "http.request":
-                self.access.check(method, path, headers)
-            return message
-
-        return receive_checked
-
     def _for_routes(self, scope: Scope, headers: Headers) -> Scope:
         """With the prefix that a proxy has stripped, so that links and `Location` lead back through it."""
         forwarded = headers.get(b"x-forwarded-prefix", b"").decode("latin-1")
         prefix = (self._root_path or (forwarded if re.fullmatch(PATH_PREFIX, forwarded) else "")).rstrip("/")
         return {**scope, "root_path": prefix, "path": prefix + scope["path"]} if prefix else scope
+
+
+async def _while_permitted(receive: Receive, check_key: Callable[[], object]) -> Message:
+    """A body may go on for days, so a key that is revoked meanwhile stops at its next part."""
+    message = await receive()
+    if message["type"] == "http.request":
+        check_key()
+    return message
 
 
 def record_call(method: str, path: str, route: str, status: int, seconds: float) -> None:

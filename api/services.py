@@ -10,6 +10,7 @@ from api.http.keyring import Key, Keyring
 from api.process.settings import Settings
 from service.allocators.catalogue import Catalogue
 from service.allocators.janitor import Janitor
+from service.deciding.admitting import Admitter
 from service.deciding.decider import Decider
 from service.deciding.keeping import Keeping
 from service.deciding.settling import Settler
@@ -47,6 +48,9 @@ class Services:
             keeping,
             self.limits.members,
             metrics.count_decisions,
+        )
+        self.admitter = Admitter(
+            self.catalogue, settings.max_queued_requests, keeping, self.limits, metrics.count_decisions
         )
         self.settler = Settler(self.catalogue, settings.max_queued_requests, keeping, self.limits.members)
         self.trainer = Trainer(self.catalogue, self.children, metrics.TRAINING_SECONDS.observe)

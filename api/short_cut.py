@@ -1,4 +1,4 @@
-"""The one way round the routes: a plain decision, settlement or release goes straight to its queue.
+"""The one way round the routes: a plain decision, settlement, release or check goes straight to its queue.
 
 Routing, dependencies and a task for each call cost several times what the decision does. Whatever is not
 plain, or would be refused before it is queued, is left to its route.
@@ -16,10 +16,12 @@ from api.http.access import Headers
 from api.http.keyring import Key
 from api.http.protocol import Protocol
 from api.http.wire import LONG_BODY_BYTES, encode
+from api.routes.admitting import ADMIT_PATH, answer_to, once_each
 from api.routes.common import NAME_PATTERN
 from api.routes.decisions import with_errors
 from service.core.caller import KEY_NAME
 from service.core.errors import AllotmentError
+from service.deciding.decisions import Slot
 
 _URL = re.compile(rf"/v1/allocators/({NAME_PATTERN})/(decide|decide/batch|settle|release)")
 _ENDINGS: dict[str, type[ReleaseBody]] = {"settle": SettleBody, "release": ReleaseBody}
@@ -27,11 +29,14 @@ _SHORT_LENGTH_DIGITS = 6
 _HEADER_LINES = b"content-length: %d\r\ncontent-type: application/json\r\n"
 
 
-class _PlainCall:
-    """Takes the place of uvicorn's `cycle`, so that uvicorn queues later calls behind it, and drains it."""
+class _Cycle:
+    """Takes the place of uvicorn's own, so that uvicorn queues later calls behind it, and drains it."""
 
     response_started = response_complete = disconnected = waiting_for_100_continue = False
     message_event = asyncio.Event()  # nothing waits for it
+
+
+class _PlainCall(_Cycle):
     batch: list[Any] | None = None
 
     def __init__(self, protocol: "ShortCutProtocol", url: re.Match[str], key: Key, keep_alive: bool) -> None:
@@ -80,10 +85,36 @@ class _PlainCall:
         protocol, self.response_complete, self.batch = self.protocol, True, None
         self.body.clear()
         protocol.write_reply(status, header_lines, body, not self.keep_alive)
-        if not self.keep_alive:
-            protocol.transport.close()
-        protocol.on_response_complete()
+        protocol.end_reply(self.keep_alive)
         record_call("POST", self.path, self.route, status, time.perf_counter() - self.started)
+
+
+class _Check(_Cycle):
+    """A proxy's. It is decided once its head has come, since some proxies announce a body and send none."""
+
+    has_ended = False
+
+    def __init__(self, protocol: "ShortCutProtocol", url: re.Match[str], keep_alive: bool) -> None:
+        self.protocol, self.keep_alive, self.started = protocol, keep_alive, time.perf_counter()
+        self.path, self.name = url.group(1, 2)
+        self.method, self.headers = protocol.parser.get_method(), once_each(protocol.head)
+
+    def submit(self) -> None:
+        self.protocol.app.services.admitter.admit(self.name, self.headers).add_done_callback(self._conclude)
+
+    def _conclude(self, answer: asyncio.Future[list[Slot]]) -> None:
+        status, headers, body = answer_to(self.headers, answer.exception() or answer.result()[0])
+        protocol, self.response_complete = self.protocol, True
+        if not self.disconnected:
+            # What comes next could be the body or another call, so the connection cannot be used again.
+            is_last = not (self.keep_alive and self.has_ended)
+            header_lines = b"".join([b"%b: %b\r\n" % header for header in headers])
+            protocol.write_reply(status, header_lines, b"" if self.method == b"HEAD" else body, is_last)
+            if not self.has_ended:
+                protocol.close_unread()
+            else:
+                protocol.end_reply(self.keep_alive)
+        record_call(self.method.decode(), self.path, "admit", status, time.perf_counter() - self.started)
 
 
 class ShortCutProtocol(Protocol):
@@ -92,20 +123,33 @@ class ShortCutProtocol(Protocol):
     _gathering: _PlainCall | None = None  # while its body comes
 
     def begin_call(self, headers: Headers) -> None:
-        if (url := self._plain_url(headers)) and (key := self._key("POST", url[0], headers)):
-            parser = self.parser
-            keep_alive = parser.should_keep_alive() and parser.get_http_version() != "1.0"
-            self.cycle = self._gathering = _PlainCall(self, url, key, keep_alive)
-        else:
-            self.hand_to_app()
+        url = self.url.decode("latin-1")
+        admit = None if (plain := _URL.fullmatch(url)) else ADMIT_PATH.fullmatch(url)
+        if (not self.cycle or self.cycle.response_complete) and not self.flow.write_paused:
+            keep_alive = self.parser.should_keep_alive() and self.parser.get_http_version() != "1.0"
+            try:
+                if plain and self._is_plain(headers):
+                    key = self.app.access.check("POST", url, headers)
+                    self.cycle = self._gathering = _PlainCall(self, plain, key, keep_alive)
+                    return
+                if admit:
+                    KEY_NAME.set(self.app.access.check_proxy(admit[2], headers).name)
+                    (check := _Check(self, admit, keep_alive)).submit()
+                    self.cycle = check
+                    return
+            except AllotmentError:  # its route meets the same refusal, and answers it
+                pass
+        self.hand_to_app()
+        if admit and (b"transfer-encoding" in headers or int(headers.get(b"content-length", 0))):
+            self.cycle.keep_alive = False
 
     def add_to_body(self, part: bytes) -> None:
-        if not (call := self._gathering):
+        if call := self._gathering:
+            call.body += part
+            if len(call.body) > LONG_BODY_BYTES:
+                self._leave_to_route(call)
+        elif type(self.cycle) is not _Check:
             super().add_to_body(part)
-            return
-        call.body += part
-        if len(call.body) > LONG_BODY_BYTES:
-            self._leave_to_route(call)
 
     def end_body(self) -> None:
         call, self._gathering = self._gathering, None
@@ -113,24 +157,21 @@ class ShortCutProtocol(Protocol):
             return
         if call:
             self._leave_to_route(call)
-        super().end_body()
+        if type(self.cycle) is _Check:
+            self.cycle.has_ended = True
+        else:
+            super().end_body()
 
-    def _plain_url(self, headers: Headers) -> re.Match[str] | None:
-        """For a call whose turn it is, with no flags, compression or large stated length."""
-        if (self.cycle and not self.cycle.response_complete) or self.flow.write_paused:
-            return None
-        if self.parser.get_method() != b"POST" or not (url := _URL.fullmatch(self.url.decode("latin-1"))):
-            return None
+    def end_reply(self, keep_alive: bool) -> None:
+        if not keep_alive:
+            self.transport.close()
+        self.on_response_complete()
+
+    def _is_plain(self, headers: Headers) -> bool:
+        """A POST with no compression or large stated length."""
         is_long = len(headers.get(b"content-length", b"")) > _SHORT_LENGTH_DIGITS
-        if is_long or self.expect_100_continue or b"content-encoding" in headers:
-            return None
-        return url
-
-    def _key(self, method: str, path: str, headers: Headers) -> Key | None:
-        try:
-            return self.app.access.check(method, path, headers)
-        except AllotmentError:
-            return None
+        is_unusual = is_long or self.expect_100_continue or b"content-encoding" in headers
+        return not is_unusual and self.parser.get_method() == b"POST"
 
     def _leave_to_route(self, call: _PlainCall) -> None:
         self.cycle = self._gathering = None

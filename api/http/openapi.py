@@ -10,10 +10,12 @@ from pydantic.json_schema import models_json_schema
 
 from api.formats.schemas.replies import ProblemReply
 from api.http import problems
+from service.core.admission import KEY_HEADER
 
 _REFERENCE = "#/components/schemas/{model}"
 _TAGS = ("Allocators", "Training", "Decisions", "History", "Learning", "Posted prices", "Operations")
 _MEANINGS = {
+    400: "A header that the admission names is missing or unfit.",
     401: "The key is missing or wrong.",
     403: "The key, origin or host may not do this.",
     404: "There is no such allocator or record.",
@@ -22,6 +24,7 @@ _MEANINGS = {
     413: "The input is past a size limit.",
     415: "The body's type is not understood.",
     422: "The input is invalid. Nothing was changed.",
+    429: "Refuse the call. `code` is the decision's reason.",
     503: "Redis cannot answer. Repeat the call after `Retry-After`.",
 }
 
@@ -60,7 +63,10 @@ def _completed(of_routes: Callable[[], dict[str, Any]]) -> dict[str, Any]:
     models = sorted(_declared, key=lambda model: model.__name__)
     _, schemas = models_json_schema([(model, "validation") for model in models], ref_template=_REFERENCE)
     document["components"]["schemas"] = schemas["$defs"] | document["components"]["schemas"]
-    document["components"]["securitySchemes"] = {"key": {"type": "http", "scheme": "bearer"}}
+    document["components"]["securitySchemes"] = {
+        "key": {"type": "http", "scheme": "bearer"},
+        "proxy_key": {"type": "apiKey", "in": "header", "name": KEY_HEADER},
+    }
     document["security"] = [{"key": []}, {}]
     return document
 

@@ -15,6 +15,7 @@ from starlette.routing import Match
 from api.formats.parsing import described
 from api.http.wire import encode
 from service.allocators.refusals import EXPECTED, public
+from service.core.admission import UnfitHeader
 from service.core.errors import (
     Abandoned,
     AllotmentError,
@@ -63,8 +64,13 @@ class HeadTooLarge(AllotmentError):
     default_code = "head_too_large"
 
 
+class NotAdmitted(AllotmentError):
+    """A decision's refusal, for a proxy, which reads only the status. Its code is the reason."""
+
+
 STATUS: dict[type[AllotmentError], int] = {
     MalformedHttp: 400,
+    UnfitHeader: 400,
     Unauthorized: 401,
     Forbidden: 403,
     NotFound: 404,
@@ -76,6 +82,7 @@ STATUS: dict[type[AllotmentError], int] = {
     UnsupportedBody: 415,
     Invalid: 422,
     Abandoned: 422,
+    NotAdmitted: 429,
     HeadTooLarge: 431,
     Unavailable: 503,
 }

@@ -73,7 +73,7 @@ class Protocol(HttpToolsProtocol):
         if b"host" not in headers or len(headers) < len(self.headers):
             self._check_host()
         if not self.parser.should_upgrade():
-            self._head, self._has_stated_length = self.headers, b"content-length" in headers
+            self.head, self._has_stated_length = self.headers, b"content-length" in headers
             self.headers = []  # or the trailers would join the call's headers
             self.begin_call(headers)
             self._is_in_head, self._is_in_body = False, True
@@ -99,7 +99,7 @@ class Protocol(HttpToolsProtocol):
         """uvicorn's scope is made only now, since a subclass may answer a call without one."""
         url, expects = self.url, self.expect_100_continue
         super().on_message_begin()
-        self.url, self.expect_100_continue, self.scope["headers"] = url, expects, self._head
+        self.url, self.expect_100_continue, self.scope["headers"] = url, expects, self.head
         super().on_headers_complete()
 
     def add_to_body(self, part: bytes) -> None:
@@ -127,6 +127,12 @@ class Protocol(HttpToolsProtocol):
         usual = b"".join([b"%b: %b\r\n" % header for header in self.server_state.default_headers])
         closing = b"connection: close\r\n" if is_last else b""
         self.transport.write(b"".join((STATUS_LINE[status], usual, header_lines, closing, b"\r\n", body)))
+
+    def close_unread(self) -> None:
+        """After the reply to a call whose body has not ended, and perhaps never will."""
+        self._refusal = self._refusal or MalformedHttp()  # so that nothing more is parsed
+        self._timer.cancel()
+        self._close_with(None)
 
     def _check_host(self) -> None:
         hosts = [name for name, _ in self.headers].count(b"host")

@@ -3,6 +3,7 @@
 from typing import Annotated
 
 from fastapi import Query, Request, Response
+from msgspec import UNSET
 
 from api.formats.schemas.replies import (
     AllocatorList,
@@ -75,8 +76,17 @@ async def amend_allocator(services: Wired, name: Name, request: Request) -> Resp
         for key, each in asked.resources.items()
         if not each or each.model_fields_set != {"extra"}
     }
+    admission = asked.admission.to_admission() if asked.admission else None
+    admission_if_stated = admission if "admission" in asked.model_fields_set else UNSET
     patch = Patch(
-        asked.horizon, asked.learn, changes, extras, asked.now, asked.journal_entries, asked.as_sent()
+        asked.horizon,
+        asked.learn,
+        changes,
+        extras,
+        asked.now,
+        asked.journal_entries,
+        admission_if_stated,
+        asked.as_sent(),
     )
     await lifecycle.amend(services.catalogue, name, patch, services.limits)
     return reply(await status.describe(services.catalogue, name))

@@ -11,6 +11,7 @@ from pathlib import Path
 import redis
 
 from benchmarks.speed import (
+    admitting,
     backtests,
     coupled,
     deciding,
@@ -29,6 +30,7 @@ from storage.embedded import embedded_server
 
 PARTS: dict[str, Callable[[Rig, int, int], Iterator[Figure]]] = {
     "deciding": deciding.measure,
+    "admit": admitting.measure,
     "round-trip": round_trip.measure,
     "first-release": partial(releases.measure, FIRST_RELEASE),
     "last-release": partial(releases.measure, LAST_RELEASE),

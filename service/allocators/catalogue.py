@@ -68,7 +68,8 @@ class Allocator:
 
     @property
     def can_decide(self) -> bool:
-        return bool(self.serving or self.spec.learn)
+        """Untrained, it takes requests as they come. `strict` is the paper's, which needs samples."""
+        return bool(self.serving or self.spec.learn or (self.spec.admission and self.spec.mode != "strict"))
 
 
 class Catalogue:

@@ -15,7 +15,7 @@ from service.black_boxes import black_box
 from service.core.accounts import Accounts
 from service.core.amounts import to_billionths
 from service.core.calendar import DAY_SECONDS
-from service.core.defaults import check_consistent
+from service.core.defaults import ADMISSION_RETENTION_SECONDS, check_consistent
 from service.core.errors import AllotmentError, Conflict
 from service.core.limits import Limits
 from service.core.request import check_named_count, clock_time, unknown_resource
@@ -44,7 +44,9 @@ async def create(
     standing = asdict(msgspec.json.decode(stored, type=Spec))
 
     def differences(asked: Spec) -> list[str]:
-        ignored = ("kin", "restarts") if seed_stated else ("kin", "restarts", "seed")
+        ignored: tuple[str, ...] = ("kin", "restarts") if seed_stated else ("kin", "restarts", "seed")
+        if asked.admission and standing["retention_seconds"] is None:  # it got its admission by a PATCH
+            ignored += ("retention_seconds",) * (asked.retention_seconds == ADMISSION_RETENTION_SECONDS)
         return [
             field
             for field, value in asdict(asked).items()

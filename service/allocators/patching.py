@@ -4,12 +4,13 @@ from collections.abc import Mapping
 from decimal import Decimal
 from typing import Any, NamedTuple
 
+from msgspec import UNSET, UnsetType
 from msgspec.structs import replace
 
 from service.core.defaults import resource_from, with_family_resets, with_resources
 from service.core.errors import Invalid, TooLarge, quoted
 from service.core.limits import Limits
-from service.core.spec import FAMILY_MARK, Resource, Spec
+from service.core.spec import FAMILY_MARK, Admission, Resource, Spec
 
 Fields = Mapping[str, Any]
 
@@ -22,6 +23,7 @@ class Patch(NamedTuple):
     extras: Mapping[str, Decimal]
     now: float | str | None
     journal_entries: int | None
+    admission: Admission | UnsetType | None
     as_sent: Fields  # for the journal
 
 
@@ -56,6 +58,8 @@ def patched(stated: Spec, patch: Patch, limits: Limits) -> Spec:
         raise TooLarge(f"resources: that makes {len(merged)}; the limit is {limits.resources}")
 
     spec = with_resources(stated, merged)
+    if patch.admission is not UNSET:
+        spec = spec.changed(admission=patch.admission)
     restarts = max([stated.restarts, *(each.restart for each in merged.values())])
     learns = stated.learn if patch.learn is None else patch.learn
     kin = _kin(stated, spec)

@@ -1,5 +1,6 @@
 """What a spec's unstated fields default to, by problem and mode."""
 
+import math
 import secrets
 from collections.abc import Mapping
 from datetime import datetime
@@ -8,12 +9,15 @@ from typing import Any
 from msgspec.structs import replace
 
 from service.core import calendar
+from service.core.admission import check_admission
 from service.core.errors import Invalid, quoted
 from service.core.request import not_in_strict
-from service.core.spec import FAMILY_MARK, Algorithm, Mode, OnExhaustion, Problem, Resource, Spec
+from service.core.spec import FAMILY_MARK, Algorithm, Mode, OnExhaustion, Problem, Resource, Spec, Window
 
 EPSILON = 0.05
 RESOLVE_BURN_IN = 0.75
+# No proxy repeats a check, and checks come by the million.
+ADMISSION_RETENTION_SECONDS = 300.0
 _CALENDAR = ("resets", "rolling_seconds", "start")
 _UNLIMITED = Resource()
 
@@ -36,7 +40,7 @@ def make_spec(horizon: int, resources: dict[str, Resource], **stated: Any) -> Sp
         "beta": 1.0 if "opt_estimate" in stated else None,
         "seed": secrets.randbits(53),  # survives a JSON parser that has only doubles
         "window": None,
-        "retention_seconds": None,
+        "retention_seconds": _retention_seconds(stated),
         "learn": False,
     }
     spec = with_resources(Spec(horizon=horizon, resources={}, **(defaults | stated)), resources)
@@ -109,6 +113,8 @@ def with_resources(spec: Spec, resources: dict[str, Resource]) -> Spec:
 
 def check_consistent(spec: Spec) -> None:
     _check_budgets_in_time(spec)
+    if spec.admission:
+        check_admission(spec.admission, spec)
     if spec.on_exhaustion == "exceed" and spec.problem != "packing_covering":
         raise _clash("on_exhaustion: 'exceed' is for packing_covering only; use stop, skip or next_best")
     if spec.mode == "paced" and spec.algorithm != "resolve":
@@ -143,6 +149,13 @@ def _check_budgets_in_time(spec: Spec) -> None:
 
 def _clash(detail: str) -> Invalid:
     return Invalid(detail, "inconsistent_spec")
+
+
+def _retention_seconds(stated: Mapping[str, Any]) -> float | None:
+    if "admission" not in stated or "season_days" in stated:
+        return None
+    window: Window | None = stated.get("window")
+    return min(ADMISSION_RETENTION_SECONDS, window.usual_seconds if window else math.inf)
 
 
 def _algorithm(problem: Problem, mode: Mode, has_estimate: bool) -> Algorithm:

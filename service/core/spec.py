@@ -58,6 +58,13 @@ class Window(msgspec.Struct, frozen=True, omit_defaults=True):
         return self.seconds or USUAL_SECONDS[self.every or ""]
 
 
+class Admission(msgspec.Struct, frozen=True):
+    """`{Name}` stands for a header's value, in a member's name or in place of a number."""
+
+    use: dict[str, float | str]
+    value: float | str
+
+
 class Spec(msgspec.Struct, frozen=True, kw_only=True, dict=True):
     """Resources keep their order for life: arrays and the ledger know them by index."""
 
@@ -80,6 +87,7 @@ class Spec(msgspec.Struct, frozen=True, kw_only=True, dict=True):
     timezone: str = "UTC"
     season_days: int | None = None
     journal_entries: int = 0
+    admission: Admission | None = None
     # The families, and members declared after them. An older spec has none, whatever its names.
     kin: tuple[str, ...] = ()
     restarts: int = 0  # how many changes have moved a start

@@ -21,7 +21,7 @@ def fixed_price_arrays(price: Floats, typical: float) -> Arrays:
 
 
 def untrained_policy(spec: Spec) -> Policy:
-    """Policy 0 of an allocator that learns: first come, first served, or the earliest finish."""
+    """Policy 0 of an allocator that learns or admits: first come, first served, or the earliest finish."""
     resources = len(spec.resources)
     plain = spec.changed(algorithm="resolve", mode="independent")
     arrays = {

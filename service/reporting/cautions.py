@@ -29,6 +29,15 @@ def of_members(spec: Spec) -> list[str]:
     ]
 
 
+def of_admission(spec: Spec) -> list[str]:
+    if not spec.admission or spec.retention_seconds:
+        return []
+    return [
+        "There is an admission but no retention_seconds, so each check stays in Redis's memory for as long as"
+        " any decision does, which may be for ever. For heavy traffic, create the allocator with a retention."
+    ]
+
+
 def of_clock(spec: Spec, balances: Balances) -> list[str]:
     def shown(seconds: float) -> str:
         moment: datetime = calendar.as_datetime(seconds, spec.timezone)

@@ -95,6 +95,7 @@ async def _warnings(catalogue: Catalogue, allocator: Allocator, balances: Balanc
     warnings = (
         symptoms.of_spec(allocator.stated) + cautions.of_members(spec) + cautions.of_clock(spec, balances)
     )
+    warnings += cautions.of_admission(spec)
     if allocator.report and symptoms.shows_anything(spec, balances):
         with suppress(Refused):  # the ledger is worth showing even if the policy is damaged
             policy = await catalogue.policy(allocator)

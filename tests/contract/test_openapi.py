@@ -17,9 +17,19 @@ RELEASED = json.loads((ROOT / "tests/fixtures/openapi-v1.json").read_text())
 
 # Most calls go to a trained allocator, so that they get past the 404.
 CONFIG = """
+[checks]
+enabled = true
+positive_data_acceptance.enabled = false
+
 [[operations]]
 include-path-regex = "^/v1/allocators/.name./"
 parameters = { "path.name" = "fuzzed" }
+
+# It takes any method and any query, which the document cannot say.
+[[operations]]
+include-path = "/v1/allocators/{name}/admit"
+checks.unsupported_method.enabled = false
+checks.negative_data_rejection.enabled = false
 """
 
 
@@ -27,11 +37,10 @@ def test_schemathesis_finds_nothing(tmp_path):
     (tmp_path / "schemathesis.toml").write_text(CONFIG)
     hooks = str(ROOT / "tests/support/schemathesis_hooks.py")
     with Service(tmp_path) as service:
-        fuzzed = Allocator(service.http, "fuzzed").create({"": 10**6, "0": 5})
+        fuzzed = Allocator(service.http, "fuzzed").create({"": 10**6, "0": 5}, admission={"use": {"0": 1}})
         fuzzed.train([request(option(**{"": 1, "0": 1}))] * 10)
         fuzzed.batch([request(option(**{"0": 1}), id=id) for id in ("", "0")])
         command = [Path(sys.executable).with_name("schemathesis"), "run", f"{service.url}/openapi.json"]
-        command += ["--checks", "all", "--exclude-checks", "positive_data_acceptance"]
         command += ["--max-examples", "12", "--seed", "1", "--suppress-health-check", "all"]
         environment = clean_environment(SCHEMATHESIS_HOOKS=hooks, NO_PROXY="127.0.0.1")
         done = subprocess.run(

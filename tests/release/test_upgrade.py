@@ -50,6 +50,13 @@ def test_an_earlier_client_works(trees, commit, service, allocator):
     assert allocator.used("seats") == 3
 
 
+def test_an_old_worker_refuses_an_allocator_that_has_been_given_an_admission(allocator, old):
+    before = allocator.through(old).create({"seats": 9})
+    allocator.patch(admission={"use": {"seats": 1}})
+    refused(old.patch(before.path, json={"horizon": 5}), 503, "newer_format")
+    assert allocator.post("admit").status_code == 200
+
+
 def test_an_old_worker_serves_until_a_new_one_has_written_and_then_changes_nothing(
     allocator, old, redis_server
 ):

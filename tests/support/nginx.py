@@ -1,4 +1,4 @@
-"""A real nginx on loopback, in front of a test's service."""
+"""A real nginx, or another proxy, on loopback in front of a test's service."""
 
 import os
 import shutil
@@ -12,30 +12,44 @@ from tests.support.waiting import free_port, wait_for
 
 
 @contextmanager
-def nginx(folder, locations):
-    """Yields its URL."""
-    program = shutil.which("nginx", path=os.environ["PATH"] + ":/usr/sbin") or pytest.skip(
-        "there is no nginx"
-    )
-    port = free_port()
-    temporary = (
-        f"{kind}_temp_path {folder}/{kind};" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
-    )
-    (folder / "nginx.conf").write_text(
-        f"{'user root;' if os.geteuid() == 0 else ''} daemon off; pid {folder}/pid; events {{}}"
-        f" http {{ access_log off; {' '.join(temporary)}"
-        f" server {{ listen 127.0.0.1:{port};\n{locations}\n}} }}"
-    )
+def listening(command, folder, port, **variables):
+    """Yields the process. Whatever it stores goes into the folder."""
+    log, environment = folder / "proxy.log", {"PATH": os.environ["PATH"], "HOME": str(folder), **variables}
 
     def is_listening():
-        assert process.poll() is None, (folder / "error.log").read_text()
+        assert process.poll() is None, log.read_text()
         with socket.socket() as probe:
             return probe.connect_ex(("127.0.0.1", port)) == 0
 
-    process = subprocess.Popen([program, "-e", folder / "error.log", "-c", folder / "nginx.conf"])
+    with log.open("wb") as file:
+        process = subprocess.Popen(command, cwd=folder, env=environment, stdout=file, stderr=file)
     try:
         wait_for(is_listening)
-        yield f"http://127.0.0.1:{port}"
+        yield process
     finally:
         process.terminate()
         process.wait()
+
+
+def nginx_command(folder, servers):
+    program = shutil.which("nginx", path=os.environ["PATH"] + ":/usr/sbin") or pytest.skip(
+        "there is no nginx"
+    )
+    temporary = (
+        f"{kind}_temp_path {folder}/{kind};" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
+    )
+    (folder / "whole.conf").write_text(
+        f"{'user root;' if os.geteuid() == 0 else ''} daemon off; pid {folder}/pid; events {{}}"
+        f" http {{ access_log off; {' '.join(temporary)}\n{servers}\n}}"
+    )
+    return [program, "-e", "stderr", "-c", folder / "whole.conf"]
+
+
+@contextmanager
+def nginx(folder, locations):
+    """Yields its URL."""
+    port = free_port()
+    with listening(
+        nginx_command(folder, f"server {{ listen 127.0.0.1:{port};\n{locations}\n}}"), folder, port
+    ):
+        yield f"http://127.0.0.1:{port}"

@@ -26,8 +26,8 @@ class Wire:
             {"__getattr__": lambda _, name: (lambda: None) if name == "close" else getattr(self._file, name)},
         )()
 
-    def reply(self):
-        reply = HTTPResponse(self)
+    def reply(self, method=None):
+        reply = HTTPResponse(self, method=method)
         reply.begin()
         return reply.status, [each for each in reply.getheaders() if each[0] != "date"], reply.read()
 

@@ -212,6 +212,11 @@ class WindowReply(BaseModel):
     )
 
 
+class AdmissionReply(BaseModel):
+    use: dict[str, float | str]
+    value: float | str
+
+
 class AllocatorReply(BaseModel):
     name: str
     problem: Problem
@@ -233,6 +238,7 @@ class AllocatorReply(BaseModel):
     timezone: str = "UTC"
     season_days: int | None = None
     journal_entries: int = 0
+    admission: AdmissionReply | None = None
     now: datetime | None = Field(None, description="Under clock `requests`, the allocator's time.")
     period: int
     policy: TrainingReport | None

@@ -1,11 +1,13 @@
 """Bodies that describe an allocator."""
 
+import re
 from datetime import datetime, timedelta, timezone
 from difflib import get_close_matches
 from functools import cache
 from typing import Annotated, Any, Literal
 from zoneinfo import available_timezones
 
+import msgspec
 from pydantic import (
     AfterValidator,
     BeforeValidator,
@@ -29,10 +31,11 @@ from api.formats.schemas.fields import (
     Timestamp,
     at_most,
 )
+from service.core.admission import HEADER, MOST_ADMITTED_USES
 from service.core.amounts import MAX_AMOUNT, rounded
 from service.core.defaults import make_spec, resource_from, start_from, with_family_resets
 from service.core.errors import Invalid, quoted
-from service.core.spec import Algorithm, Clock, Mode, OnExhaustion, Problem, Resets, Spec, Window
+from service.core.spec import Admission, Algorithm, Clock, Mode, OnExhaustion, Problem, Resets, Spec, Window
 from service.core.zones import zone_info
 
 _TIME = TypeAdapter(datetime)
@@ -158,6 +161,35 @@ def _one_kind_of_window(given: object, handler: ValidatorFunctionWrapHandler, in
     return kind.model_validate(given, context=info.context)
 
 
+def _amount_or_header(given: object, handler: ValidatorFunctionWrapHandler) -> object:
+    if not isinstance(given, str):
+        return float(handler(given))
+    if not re.fullmatch(HEADER, given):
+        raise ValueError("must be a number, or a header's name in braces, such as '{X-Cost}'")
+    return given
+
+
+AmountOrHeader = Annotated[
+    Amount,
+    WrapValidator(_amount_or_header),
+    WithJsonSchema(
+        {"anyOf": [TypeAdapter(Amount).json_schema(), {"type": "string", "pattern": f"^{HEADER}$"}]}
+    ),
+]
+
+
+class AdmissionBody(Body):
+    """How a proxy's check becomes a request. `{Name}` is that header's value."""
+
+    use: dict[Name, AmountOrHeader] = Field(
+        max_length=MOST_ADMITTED_USES, description="By resource, or by member, as in `user:{X-User}`."
+    )
+    value: AmountOrHeader = 1.0
+
+    def to_admission(self) -> Admission:
+        return msgspec.convert(dict(self), Admission)
+
+
 class SpecBody(Body):
     horizon: Annotated[Count | None, WithJsonSchema(TypeAdapter(Count).json_schema())] = Field(
         None, description="Expected requests in one period. By default a training sets it from the samples."
@@ -194,6 +226,7 @@ class SpecBody(Body):
         None, description="Traffic repeats after so many days: 7, or 364 for a year of the same weekdays."
     )
     journal_entries: JournalEntries = Field(0, description="Keep at least so many of the latest events.")
+    admission: AdmissionBody | None = Field(None, description="What /admit charges. It needs no training.")
 
     def to_spec(self, members_inherit: bool = True) -> Spec:
         for name, limits in self.resources.items():
@@ -213,6 +246,7 @@ class SpecBody(Body):
             "resources": resources,
             "window": self._window(),
             "horizon": self.horizon or 0,
+            "admission": self.admission and self.admission.to_admission(),
         }
         return make_spec(**stated)
 
@@ -232,6 +266,7 @@ class PatchBody(Body):
     horizon: Count | None = None
     learn: bool | None = Field(None, description="Turning it off drops the kept requests.")
     journal_entries: JournalEntries | None = Field(None, description="0 drops the journal.")
+    admission: AdmissionBody | None = Field(None, description="Replaces it whole. `null` removes it.")
     resources: ChangedResources = Field(
         default_factory=dict,
         description="New resources, or the limits to change. `null` lifts one, or makes a member ordinary.",

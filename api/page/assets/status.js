@@ -181,7 +181,9 @@ function showAllocator(name, allocator, { progress, resources: declared }, membe
   );
   const untrained = allocator.learn
     ? "There is no policy yet. Until it has learned one, it takes requests as they come."
-    : "There is no policy yet. Train the allocator before it decides.";
+    : allocator.admission && mode !== "strict"
+      ? "There is no policy, so it takes requests as they come, while they fit."
+      : "There is no policy yet. Train the allocator before it decides.";
   const warnings = [...(policy?.warnings ?? [untrained])];
   warnings.unshift(...allocator.warnings);
   if (ledger.stopped) warnings.unshift("This period has stopped: every further request is refused.");

@@ -30,8 +30,9 @@ FOR_ROLE = {
         GET ~/trainings/{id}, GET ~/history, GET ~/decisions, GET ~/decisions/{id}, GET ~/learning,
         GET ~/samples, GET ~/surveys/{id}, GET ~/usage, GET ~/events""",
     "decide": """
-        POST ~/decide, POST ~/decide/batch, POST ~/decide/stream, POST ~/quotes, POST ~/purchases,
-        POST ~/settle, POST ~/settle/batch, POST ~/release, POST ~/release/batch, GET ~/decisions/{id}""",
+        POST ~/admit, POST ~/decide, POST ~/decide/batch, POST ~/decide/stream, POST ~/quotes,
+        POST ~/purchases, POST ~/settle, POST ~/settle/batch, POST ~/release, POST ~/release/batch,
+        GET ~/decisions/{id}""",
     "admin": """
         PUT ~, PATCH ~, DELETE ~, POST ~/periods, POST ~/credits, POST ~/train, POST ~/backtest,
         POST ~/surveys, POST ~/surveys/{id}/answers""",
@@ -113,15 +114,17 @@ def statuses(wires, call):
 def test_every_route_asks_for_the_right_key_and_none_is_logged(keyed):
     paths = keyed.http.get("/openapi.json").json()["paths"]
     routes = [(method.upper(), path) for path in paths for method in paths[path]]
-    for method, path in routes:
-        call = f"{method} {path.replace('/v1/allocators/{name}', '~')}"
-        assert call in OPEN.union(*CALLS.values()), f"say who may {call}"
+    calls = [f"{method} {path.replace('/v1/allocators/{name}', '~')}" for method, path in routes]
+    assert set(calls) == OPEN.union(*CALLS.values()), "say above who may make each call"
+    for call, (method, path) in zip(calls, routes, strict=True):
         url = re.sub("{.*?}", "x", path.replace("{name}", "shop-absent"))
 
         def refusal(authorization, method=method, url=url):
-            reply = keyed.http.request(
-                method, url, headers=authorization and {"Authorization": authorization}
-            )
+            headers = {"Authorization": authorization} if authorization else {}
+            if url.endswith("/admit"):  # where `Authorization` is the end user's, and counts for nothing
+                key = re.sub("(?i)^bearer ?", "", authorization or "")
+                headers = {"Allotment-Key": key, "Authorization": f"Bearer {ADMIN}"}
+            reply = keyed.http.request(method, url, headers=headers)
             return reply.json()["code"] if reply.status_code in (401, 403) else None
 
         for wrong in (None, "Bearer", "Bearer wrong-secret", f"Bearer {ADMIN[:-1]}", f"Basic {ADMIN}"):
@@ -172,6 +175,17 @@ def test_lists_metrics_and_jobs_show_a_key_only_its_own_allocators(keyed, admin)
         refused(get(f"/v1/allocators/{path}"), 403, "other_allocator")
     for path in ("shop-%2F..%2Fhotel", "shop/%2E%2E/hotel"):
         refused(get(f"/v1/allocators/{path}"), 404, "unknown_route")
+
+
+def test_each_event_names_its_own_calls_key_on_a_connection_that_several_share(shop):
+    shop.patch(journal_entries=100, admission={"use": {"a": 1}})
+    body, names = json.dumps(request(option(a=1))), []
+    for route in ("decide", "decide?explain=true", "decide/stream", "admit", "%61dmit"):
+        for name, key in (("decide-shops", "decide-shops-secret"), ("", DECIDE)):
+            headers = {"Allotment-Key": key} if route.endswith("dmit") else {"Authorization": f"Bearer {key}"}
+            shop.post(route, content=body, headers=headers).raise_for_status()
+            names.append(name or None)
+    assert [event.get("key") for event in ok(shop.get("events"))["events"]] == ["admin-all", *names]
 
 
 def test_a_key_works_once_it_is_made_and_ends_on_open_connections_once_it_is_revoked(keyed, shop, capsys):
