@@ -29,12 +29,19 @@ def _like(pattern: str, advice: str) -> AfterValidator:
     return AfterValidator(check)
 
 
+def _of_some_key(hash: str) -> str:
+    """A script that hashes an unset variable would otherwise let in every caller who sends no key."""
+    if hash.lower() == hash_of(b""):
+        raise ValueError("is the hash of an empty key")
+    return hash.lower()
+
+
 _Name = Annotated[str, _like(r"[A-Za-z0-9._@-]{1,64}", "1 to 64 ASCII letters, digits or any of . _ - @")]
 _Allocators = Annotated[
     str, _like(r"[A-Za-z0-9._*-]{1,64}", "one allocator's name, in which * stands for anything")
 ]
 _Hash = Annotated[
-    str, _like(r"[0-9A-Fa-f]{64}", "the key's SHA-256 as 64 hex digits"), AfterValidator(str.lower)
+    str, _like(r"[0-9A-Fa-f]{64}", "the key's SHA-256 as 64 hex digits"), AfterValidator(_of_some_key)
 ]
 
 

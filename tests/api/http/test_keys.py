@@ -280,6 +280,7 @@ def test_a_service_with_an_emptied_file_is_closed_and_one_with_no_file_does_not_
     ("keys", "words"),
     [
         ([entry("a") | {"sha256": "a-secret"}], "keys[0].sha256: must be the key's SHA-256"),
+        ([entry("a") | {"sha256": sha256().hexdigest().upper()}], "is the hash of an empty key"),
         ([entry("a") | {"allocators": []}], "keys[0].allocators: must have at least 1"),
         ([entry("a") | {"allocators": ["shop, hotel"]}], "keys[0].allocators[0]: must be one allocator's"),
         ([{"name": "a", "role": "read", "allocator": ["shop"]}], "did you mean 'allocators'?"),

@@ -70,6 +70,14 @@ def test_a_caller_that_leaves_after_the_commit_can_read_and_release_its_decision
     check_read_and_released(seats.through(pair.http), "left")
 
 
+def test_a_check_whose_reply_from_redis_is_lost_is_charged_once(pair, proxy, allocator):
+    allocator.create({"user:*": 1}, admission={"use": {"user:{X-User}": 1}})
+    sprung = proxy.sprung
+    proxy.drop_reply_to(b"user:unlucky")
+    reply = allocator.through(pair.http).post("admit", headers={"X-User": "unlucky"})
+    assert (reply.status_code, proxy.sprung, allocator.ledger()["requests"]) == (200, sprung + 1, 1)
+
+
 def trainers(service):
     """Each training's process, and the worker that it belongs to."""
     return [
