@@ -15,6 +15,7 @@ MEDIA_TYPES = {
     "icon.svg": "image/svg+xml",
     "common.js": _SCRIPT,
     "learning.js": _SCRIPT,
+    "usage.js": _SCRIPT,
     "status.js": _SCRIPT,
     "plotly.min.js": _SCRIPT,
 }

@@ -6,7 +6,7 @@ from benchmarks.speed import traffic
 from benchmarks.speed.commits import FIRST_RELEASE, LAST_RELEASE, checkout
 from benchmarks.speed.figures import Figure
 from benchmarks.speed.rig import Rig, prepare
-from benchmarks.speed.runs import Result, compared, decide_rate, in_rounds
+from benchmarks.speed.runs import Result, compared, decide_rate, in_turns
 from storage.keys import keys_of
 
 # The last release read single calls round the HTTP parser. That bought a tenth, too little to keep.
@@ -29,9 +29,7 @@ def measure(commit: str, rig: Rig, rounds: int, seconds: int) -> Iterator[Figure
             name, kind = case
             return decide_rate(rig, servers[name], name, kind, rig.bodies(kind), seconds)
 
-        # Twice the rounds, in turns that mirror each other, since the two are close.
-        cases = [(name, kind) for kind in TARGETS[commit] for name in (*servers, *reversed(servers))]
-        results = in_rounds(cases, run, rounds, seconds)
+        results = in_turns(list(servers), list(TARGETS[commit]), run, rounds * seconds)
         for name in servers:
             ours.http.delete(f"/v1/allocators/{name}")
     for kind, target in TARGETS[commit].items():

@@ -2,7 +2,7 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from pathlib import Path
 from statistics import median
 from typing import NamedTuple, TypeVar
@@ -36,6 +36,13 @@ def in_rounds(
             if round:
                 results[case].append(result)
     return results
+
+
+def in_turns(
+    names: Sequence[str], kinds: Sequence[str], run: Callable[[tuple[str, str], int], Result], rounds: int
+) -> Mapping[tuple[str, str], list[Result]]:
+    """For cases that are close: short turns that mirror each other, since the machine drifts in seconds."""
+    return in_rounds([(name, kind) for kind in kinds for name in (*names, *reversed(names))], run, rounds, 1)
 
 
 def compared(

@@ -7,6 +7,7 @@ import pytest
 
 from benchmarks.speed.commits import FIRST_RELEASE, LAST_RELEASE, checkout
 from tests.support.allocators import ok, option, refused, request
+from tests.support.history import Reader, usage
 from tests.support.service import Service, clean_environment
 from tests.support.times import DAY, ask, balance, on_its_own_clock, pages, seconds, tick
 
@@ -94,6 +95,22 @@ def test_live_holds_a_season_and_a_learner_go_on(allocator, old):
     ok(allocator.post("release", {"id": "sold"}))
     assert [balance(allocator, *night)[field] for field in ("used", "final")] == [2, 1]
     assert allocator.learning()["kept"] > kept
+
+
+def test_usage_begins_with_the_upgrade_and_older_decisions_take_nothing_out_of_it(allocator, old):
+    before = on_its_own_clock(allocator.through(old), {"seats": 99})
+    for id in ("settled", "released", "amended"):
+        ask(before, NOON, id, value=0, use={"seats": 5})
+    assert usage(allocator) == []
+    allocator.patch(journal_entries=9)
+    ask(allocator, NOON, use={"seats": 1})
+    ok(allocator.post("settle", {"id": "settled", "use": {"seats": 9}}))
+    ok(allocator.post("release", {"id": "released"}))
+    ask(allocator, NOON, "grown", use={"seats": 7}, amends="amended")
+    assert [span["use"] for span in usage(allocator)] == [{"seats": 3}]
+    ok(allocator.post("release", {"id": "grown"}))
+    assert [span["use"] for span in usage(allocator)] == [{"seats": 1}]
+    assert [event["change"].get("seats") for event in Reader.of(allocator).news()] == [None, 1, 4, -5, 2, -7]
 
 
 def test_each_decision_of_a_reused_id_can_still_be_released(allocator, old):

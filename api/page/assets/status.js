@@ -94,9 +94,11 @@ async function refresh() {
       const learning = allocator.learn ? await read(`${path}/learning`) : null;
       const families = spend.resources.filter((one) => one.members).slice(0, MOST_FAMILIES);
       const pages = ({ name }) => read(`${path}/resources?family=${encodeURIComponent(name)}&limit=${MOST_LISTED}`);
-      const [holds, ...members] = await Promise.all([read(`${path}/decisions?held=true&limit=${MOST_LISTED}`), ...families.map(pages)]);
+      const more = [`usage?${usageQuery(allocator)}`, `decisions?held=true&limit=${MOST_LISTED}`].map((route) => read(`${path}/${route}`));
+      const [{ usage }, holds, ...members] = await Promise.all([...more, ...families.map(pages)]);
       if (turn !== newest) return;
       showAllocator(name, allocator, spend, members);
+      showUsage(usage);
       showOpenHolds(holds);
       showLearning(learning);
     }

@@ -41,6 +41,21 @@ def test_it_shows_spend_prices_refusals_and_warnings_with_names_as_text(browser,
         assert page.locator("main img, main a, main b").count() == 0
 
 
+def test_it_plots_usage_by_the_local_day_and_hour(browser, service, allocator):
+    allocator.create({MARKUP: {"resets": "day"}}, clock="requests", timezone="Asia/Tokyo").unpriced()
+    for time, amount in (("2030-01-01T23:30", 2), ("2030-01-03T09:00", 5), ("2030-01-03T10:00", 1)):
+        ask(allocator, time, value=7, use={MARKUP: amount})
+    with visit(browser, f"{service.url}/#{allocator.name}", service.url) as page:
+        drawn = "byId('usage').data.map(({ x, y }) => [x, y])"
+        expect(page.locator("#usage .bars .point")).to_have_count(2)
+        expect(page.locator("#usage-of option")).to_have_text([f"Use of {MARKUP}", "Value", "Decisions"])
+        assert page.evaluate(drawn) == [[["2030-01-01T00:00", "2030-01-03T00:00"], [2, 6]]]
+        page.get_by_label("What to plot").select_option("Value")
+        page.get_by_label("Length of a span").select_option("hour")
+        expect(page.locator("#usage .bars .point")).to_have_count(3)
+        assert page.evaluate(drawn)[0][1] == [7, 7, 7]
+
+
 def test_ten_thousand_resources_are_summed_up_and_can_be_searched(browser, service, allocator):
     allocator.create({f"shelf-{k}": 10 for k in range(10_000)}).unpriced()
     allocator.decide(option(**{"shelf-7777": 4}))
