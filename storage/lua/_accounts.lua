@@ -10,8 +10,8 @@
 local AMOUNT, NO_LIMIT = '<dd', 1e300
 local NO_NOTES = {0, 0, 0, 0, 0, 0, 0} -- shared, and never changed
 
--- What this script has done so far, in units of about one named account.
-local work = 0
+-- What this script has done so far, in units of about one named account, and after how much it stops.
+local work, MOST_WORK = 0, 6000
 
 local accounts = {changed = {}} -- the named ones; each period lists its own
 do

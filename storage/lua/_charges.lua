@@ -13,10 +13,11 @@ do
   local by_tag, add, excess, tag_of = accounts.by_tag, accounts.add, accounts.excess, accounts.tag_of
   local lines = {} -- shared, since a table for each charge would cost as much as the charge
 
-  local function line(account, units, billionths, period)
+  -- A line with a tag may be given those that come `before` it.
+  local function line(account, units, billionths, period, before)
     if account.period == period then return encode(USE, account.number, billionths, units) end
     local tag = tag_of(account)
-    return encode(USE, TAGGED + #tag, billionths, units) .. tag
+    return encode('<c0I4I4dc0', before or '', TAGGED + #tag, billionths, units, tag)
   end
   charges.line = line
 
@@ -47,18 +48,21 @@ do
     return size > count * USE_BYTES, may_be_over
   end
 
-  -- Posts the uses in bytes `first` to `last`, and gives their charge.
+  -- Posts the uses in bytes `first` to `last`, and gives their charge. A numbered account's use is its line.
   function charges.make(uses, first, last, by_number, period)
-    local count, is_plain = 0, by_number == period.numbered
+    local count, numbered_from = 0, first
     for at = first, last, USE_BYTES do
       local number, billionths, units = decode(USE, uses, at)
-      add(by_number[number], units, billionths)
-      if not is_plain then
+      local account = by_number[number]
+      add(account, units, billionths)
+      if account.period ~= period then
         count = count + 1
-        lines[count] = line(by_number[number], units, billionths, period)
+        lines[count] = line(account, units, billionths, period, sub(uses, numbered_from, at - 1))
+        numbered_from = at + USE_BYTES
       end
     end
-    return is_plain and sub(uses, first, last) or table.concat(lines, '', 1, count)
+    if count == 0 then return sub(uses, first, last) end
+    return (count == 1 and lines[1] or table.concat(lines, '', 1, count)) .. sub(uses, numbered_from, last)
   end
 
   -- By account: the lines of a charge, in order, with those joined that go to the same span or to none.

@@ -9,7 +9,8 @@ local QUOTE, OLDER_SETTLEMENT, OLDER_RELEASE, EARLIER = '\254', '\253', '\252', 
 
 local decisions = {}
 do
-  local ENTRY, ENTRY_MARK = '<Bdd', 3 -- before a record in `lasting`: the format, its period, when it is due
+  -- Before a record in `lasting` stand the format, its period, and when it is due.
+  local ENTRY, WHOLE_ENTRY, ENTRY_MARK = '<Bdd', '<Bddc0', 3
   -- Once its use no longer counts, a decision stays for one more of its spans, within these bounds.
   local LEAST_GRACE_SECONDS, MOST_GRACE_SECONDS = 300, 86400
   local LARGE_RECORD_BYTES = 8192
@@ -78,7 +79,7 @@ do
   local function earlier_field(id, period) return encode('>c1I4c0d', EARLIER, #id, id, 2 ^ 52 - period) end
 
   local function put_lasting(id, field, period, due_at, record)
-    store.put(Keys.lasting, field, record and encode(ENTRY, ENTRY_MARK, period, due_at) .. record)
+    store.put(Keys.lasting, field, record and encode(WHOLE_ENTRY, ENTRY_MARK, period, due_at, record))
     has_lasting = true
     if field == id then return end
     store.list('E' .. field, record and true)
@@ -226,5 +227,10 @@ do
     if #decision.record > LARGE_RECORD_BYTES then store.put(META, 'has_large_records', 1) end
   end
 
-  decisions.new = parsed
+  -- Filing needs only these of its parts.
+  function decisions.file_new(id, period, record, charge, hold)
+    work = work + #record / 256
+    decisions.file({id = id, period = period, record = record, due_at = false, letter = false,
+      [Part.CHARGE] = charge, [Part.HOLD] = hold}, true, true)
+  end
 end

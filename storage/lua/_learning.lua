@@ -3,7 +3,7 @@
 
 -- What is kept starts with a period, a request's place in that, a time and an era. A request goes on with the
 -- id of the option that it got and its body. An outcome has era 0, and goes on with its body.
-local KEPT_STAMP, OUTCOME_ERA = '<dddd', 0
+local KEPT_STAMP, KEPT_REQUEST, OUTCOME_ERA = '<dddd', '<ddddi4c0c0', 0
 local KEPT_OVERHEAD_BYTES = 112
 -- A candidate for keeping is its index among a commit's requests, its draw and its body.
 local CANDIDATE = '<I4dI4c0'

@@ -3,15 +3,13 @@
 
 local ledger = {}
 do
-  -- These bound one script's work, so that it never keeps Redis long. What is left takes another script.
-  local MOST_EXPIRIES, MOST_WORK = 1000, 6000
+  -- So that one script never keeps Redis long. What is left takes another.
+  local MOST_EXPIRIES = 1000
   -- In place of a call's nonce. Format 2 wrote the first for both.
   local EXPIRED, REPLACED = encode('<I4I4', 0, 0), encode('<I4I4', 1, 0)
   local outcomes = {} -- of kept requests
   local returned = 0 -- how many decisions' worth of this period's use has come back
   local expired, swept, last_expired = 0, 0, 'H'
-
-  function ledger.is_tired() return work > MOST_WORK end
 
   local function up_to(letter, time) return encode('>c1d', letter, time) .. string.rep('\255', 9) end
 
@@ -131,7 +129,7 @@ do
     local entries = store.entries(last_expired, up_to('H', allocator.now), MOST_EXPIRIES + 1)
     local latest, done = is_needed and allocator.now or trusted_time(), 0
     work = 0
-    while done < math.min(#entries, MOST_EXPIRIES) and not ledger.is_tired() do
+    while done < math.min(#entries, MOST_EXPIRIES) and work <= MOST_WORK do
       if decode('>d', entries[done + 1], 2) > latest then break end
       done, last_expired = done + 1, entries[done + 1]
       local decision = decisions.listed(last_expired)
@@ -152,7 +150,7 @@ do
     work = 0
     for letter, free in pairs({C = credits.drop_if_over, D = refile, M = accounts.forget}) do
       for _, entry in ipairs(store.entries(letter, up_to(letter, allocator.now), most)) do
-        if ledger.is_tired() then break end
+        if work > MOST_WORK then break end
         store.list(entry, false)
         free(entry)
         swept = swept + 1

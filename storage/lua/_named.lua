@@ -63,7 +63,8 @@ do
     if account then return account end
     local stored = group.key and store.get(group.key, field) or false
     work = work + 1
-    local family = group.of_family and open_named(group.of_family, mark)
+    local family = mark == '' and group.plain_total or group.of_family and open_named(group.of_family, mark)
+    if mark == '' and not group.has_slices then group.plain_total = family end
     account = {units = 0, billionths = 0, limit_units = 0, limit_billionths = 0, group = group, field = field,
       name = name, family = family and (family.whole or family), is_changed = false, is_gone = not group.key,
       is_counted = stored and true, joined = group.joined and open_named(group.joined, name),

@@ -9,11 +9,13 @@
 local REQUEST, REQUEST_BYTES = '<c16dI4I4', 32
 local OPTION, OPTION_BYTES = '<dI4I4I4I4', 24
 local TIMING, TIMING_BYTES = '<dd', 16
+-- How a record starts, and that with a choice and a charge. Every string that is spared saves an allocation.
+local REFUSED, ACCEPTED = '<c0dI4B', '<c0dI4BBI4dc0BI4c0'
 local LONGEST_LEAP_SECONDS, RETRY_SECONDS = 1100 * 86400, 300
 local ids, rule, uses, options = args.ids, args.rule, args.uses, args.options
+local has_timings = args.timings ~= ''
 
 local function timing_of(i)
-  if args.timings == '' then return false, 0 end
   local time, hold_seconds = decode(TIMING, args.timings, (i - 1) * TIMING_BYTES + 1)
   return time == time and time, hold_seconds
 end
@@ -26,7 +28,7 @@ accounts.expected_uses = #uses / USE_BYTES
 if args.dry_run and args.resume == '' and ledger.tidy(0) then return '' end
 
 local period_before, now_before = allocator.period, encode('<d', allocator.now)
-local first_time = clock.by_requests and timing_of(1)
+local first_time = clock.by_requests and has_timings and timing_of(1)
 if first_time and clock.is_set and first_time > clock.now + LONGEST_LEAP_SECONDS then
   return {period_before, now_before, {Failure.TOO_FAR_AHEAD}}
 end
@@ -137,14 +139,6 @@ local function choose_growth(first_option, last_option, earlier)
   return is_stopped and Reason.STOPPED or blocked and Reason.EXHAUSTED or Reason.PRICED_OUT, blocked
 end
 
--- What follows a record's head. Many share it.
-local stamps, stamped_at
-local function stamp(reason)
-  if stamped_at ~= allocator.now then stamps, stamped_at = {}, allocator.now end
-  stamps[reason] = stamps[reason] or encode('<dI4B', stamped_at, allocator.version, reason + FORMAT_MARK)
-  return stamps[reason]
-end
-
 -- Charges a request and records it. Replies with a bare reason where the worker can tell the rest.
 local function decide(i, head, first_option, last_option, hold_seconds, earlier)
   local amended = args.amends and earlier
@@ -166,15 +160,15 @@ local function decide(i, head, first_option, last_option, hold_seconds, earlier)
       return ledger.is_behind and Failure.BEHIND or Failure.FAMILY_FULL
     end
     counters[VALUE] = counters[VALUE] + value
-    record = head .. stamp(reason) .. encode('<BI4dc0BI4', Part.CHOICE, 8 + #option_id, value, option_id,
-      Part.CHARGE, #charge) .. charge
+    record = encode(ACCEPTED, head, allocator.now, allocator.version, reason + FORMAT_MARK,
+      Part.CHOICE, 8 + #option_id, value, option_id, Part.CHARGE, #charge, charge)
     if overage then record = record .. part(Part.OVERAGE, overage) end
     if amended then
       local rows, is_apart = usage.post_after(amended, value, charge, allocator.now)
       if is_apart then record = record .. part(Part.USAGE, rows) end
     end
   else
-    record = head .. stamp(reason)
+    record = encode(REFUSED, head, allocator.now, allocator.version, reason + FORMAT_MARK)
     if reason == Reason.EXHAUSTED and rule == 'stop' then counters[HAS_STOPPED] = 1 end
   end
   if blocked then record = record .. part(Part.BLOCKED, table.concat(blocked)) end
@@ -182,10 +176,10 @@ local function decide(i, head, first_option, last_option, hold_seconds, earlier)
 
   local keeping, place = to_keep[i], traffic_before + count
   if keeping then
-    local got = value and encode('<i4c0', #option_id, option_id) or encode('<i4', -1)
     kept[#kept + 1] = keeping.rank
-    kept[#kept + 1] = encode(KEPT_STAMP, period, place, allocator.now, learning.era) .. got .. keeping.body
-    if value then record = record .. part(Part.KEPT, encode('<dd', keeping.rank, place)) end
+    kept[#kept + 1] = encode(KEPT_REQUEST, period, place, allocator.now, learning.era,
+      value and #option_id or -1, option_id or '', keeping.body)
+    if value then record = encode('<c0BI4dd', record, Part.KEPT, 16, keeping.rank, place) end
   end
   counters[reason], count = counters[reason] + 1, count + 1
   usage.count(reason, not amended and value, charge)
@@ -195,12 +189,13 @@ local function decide(i, head, first_option, last_option, hold_seconds, earlier)
   end
 
   local is_held = value and hold_seconds > 0
+  local hold = is_held and encode('<d', allocator.now + hold_seconds)
   if is_held then
-    record = record .. part(Part.HOLD, encode('<d', allocator.now + hold_seconds))
+    record = encode('<c0BI4c0', record, Part.HOLD, #hold, hold)
     next_expiry = math.min(next_expiry, allocator.now + hold_seconds)
   end
   if is_held or value and (named or amended) then
-    decisions.file(decisions.new(ids[i], period, record), true, true)
+    decisions.file_new(ids[i], period, record, charge, hold)
   else
     decisions.put_in_period(records, ids[i], record)
   end
@@ -282,9 +277,10 @@ local looks_back = period ~= args.first_sent_in or spans.joined(Resets.PERIOD)
 for i = 1, #ids do
   local head, wanted_period, first_option, last_option =
     decode(REQUEST, args.requests, (i - 1) * REQUEST_BYTES + 1)
-  local time, hold_seconds = timing_of(i)
+  local time, hold_seconds = false, 0
+  if has_timings then time, hold_seconds = timing_of(i) end
   local clock_time, now, counted = clock.by_requests and time, allocator.now, count
-  if i > 1 and ledger.is_tired() then break end
+  if i > 1 and work > MOST_WORK then break end
   if i > 1 and clock_time and (clock_time >= next_expiry or spans.would_turn(clock_time)) then break end
   if clock_time and clock_time > now then allocator.now = clock_time end
   if in_records[ids[i]] or in_lasting[ids[i]] then may_be_known[i] = true end

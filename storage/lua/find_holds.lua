@@ -5,6 +5,6 @@ local entries, page = ledger.next_holds(args.after, args.most + 1), {}
 for k = 1, math.min(#entries, args.most) do
   local decision = decisions.listed(entries[k]) or refuse('damaged')
   page[k] = {entries[k], decision.id, decision.period, decision.record}
-  if ledger.is_tired() then break end
+  if work > MOST_WORK then break end
 end
 return {page, #page < #entries}

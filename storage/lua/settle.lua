@@ -46,7 +46,7 @@ for i, id in ipairs(args.ids) do
     break
   end
   replies[i] = reply
-  if ledger.is_tired() then break end
+  if work > MOST_WORK then break end
 end
 
 -- This writes even if all was done before, so that WAIT covers the first attempt.
