@@ -13,18 +13,19 @@ from service.black_boxes.protocol import Progress
 from service.core.arrays import Arrays
 from service.core.errors import AllotmentError
 from service.core.limits import Limits
-from service.core.placing import clock_progress
+from service.core.placing import window_place
 from service.core.request import Outcome, Request, stated_progress
 from service.core.samples import Source
 from service.core.spec import Spec
 from service.policy.fixed_prices import untrained_policy
 from service.policy.policy import Policy
 from service.refits import kept
+from service.refits.history import Unpacker
 from service.refits.refit import refit
 from service.refits.schedule import Due
 from service.refits.situation import Situation, size_within_bounds
 from service.replay.ledger import Entry, Ledger, PlayedDecision
-from service.replay.playing import BATCH_REQUESTS, play, with_ids
+from service.replay.playing import BATCH_REQUESTS, played, with_ids
 from service.training.training import Problem, train_on
 
 
@@ -43,15 +44,13 @@ class Keeper:
 
     def offer(self, requests: Sequence[Request], decisions: Sequence[PlayedDecision], ledger: Ledger) -> None:
         """They are the ledger's latest."""
-        blind = [_without_outcomes(request) for request in requests]
+        heard = [k for k, decision in enumerate(decisions) if decision.reason != "nothing_to_replace"]
+        blind = [_without_outcomes(requests[k]) for k in heard]
         for index, draw, body in kept.candidates(
             blind, self._seed, self._cutoff.get(self.era, 0.0), self._room_bytes
         ):
-            place, option, time = (
-                ledger.requests - len(requests) + index,
-                decisions[index].option,
-                requests[index].time,
-            )
+            place = ledger.requests - len(heard) + index
+            option, time = decisions[heard[index]].option, blind[index].time
             stamp = kept.STAMP.pack(ledger.period, place, ledger.now if time is None else time, self.era)
             self._push(draw - self.era, stamp + kept.pack_choice(option.id if option else None) + body)
             if option:
@@ -88,7 +87,7 @@ class Learner:
         self._keeper = Keeper(spec.seed, room_bytes)
         self._opened = 1
         self._due = Due()
-        self._decoded: dict[bytes, kept.Kept] = {}
+        self._unpacker = Unpacker(spec)
         self._samples = None
         self.ledger = Ledger(spec)
         self.warnings: list[str] = []
@@ -116,37 +115,55 @@ class Learner:
         ledger, requests = self.ledger, with_ids(requests, self.ledger.requests)
         decisions: list[PlayedDecision] = []
         while (first := len(decisions)) < len(requests):
-            self._last_time = ledger.now
-            ledger.advance(requests[first].time)
-            if self._opened < ledger.period or self._keeper.outcomes >= self._due.outcomes:
+            self._advance(requests[first])
+            if self._opened < ledger.period or self._has_outcomes_due:
                 self._refit()
-            is_probe = self.policy.probes and self._is_trained_by_user and ledger.count == 0
-            count, is_due = (
-                (1, False) if is_probe else self._until_due(requests[first : first + BATCH_REQUESTS])
-            )
-            some = requests[first : first + count]
-            decided = play(untrained_policy(self._spec) if is_probe else self.policy, ledger, some)
-            decisions += decided
-            heard = [k for k, decision in enumerate(decided) if decision.reason != "nothing_to_replace"]
-            self._keeper.offer([some[k] for k in heard], [decided[k] for k in heard], ledger)
+            if self.policy.probes and self._is_trained_by_user and ledger.count == 0:
+                decisions += self._until_outcomes(untrained_policy(self._spec), requests[first : first + 1])
+                continue
+            count, is_due = self._until_due(requests[first : first + BATCH_REQUESTS])
+            decisions += self._until_outcomes(self.policy, requests[first : first + count])
             progress(len(decisions) / len(requests))
-            if is_due:
+            if is_due and len(decisions) == first + count:
                 self._refit()
         return decisions
 
+    @property
+    def _has_outcomes_due(self) -> bool:
+        return self._keeper.outcomes >= self._due.outcomes
+
+    def _advance(self, request: Request) -> None:
+        self._last_time = self.ledger.now
+        self.ledger.advance(request.time)
+
+    def _until_outcomes(self, policy: Policy, requests: Sequence[Request]) -> list[PlayedDecision]:
+        """Plays them, or those before outcomes make a refit due. Each is kept before its outcome can come."""
+        ledger, offered = self.ledger, 0
+        decisions: list[PlayedDecision] = []
+        for count, decision in enumerate(played(policy, ledger, requests), 1):
+            decisions.append(decision)
+            if count == len(requests):
+                self._keeper.offer(requests[offered:], decisions[offered:], ledger)
+            elif (time := requests[count].time) is not None and float(time) >= ledger.next_event:
+                self._keeper.offer(requests[offered:count], decisions[offered:], ledger)
+                offered = count
+                self._advance(requests[count])
+                if self._has_outcomes_due:
+                    break
+        return decisions
+
     def _until_due(self, requests: Sequence[Request]) -> tuple[int, bool]:
-        """How many of them go before a refit or an outcome may be due, and whether a refit then is."""
+        """How many of them go before the traffic makes a refit due, and whether it then does."""
         ledger, spec, view = self.ledger, self._spec, self.ledger.view(numbers=())
-        progress, event = 0.0, ledger.next_event
-        for count, request in enumerate(requests, 1):
+        times = np.array([request.time for request in requests], np.float64)
+        by_time = (times - (view.now if view.began is None else view.began)) / self.policy.period_seconds
+        if spec.window:
+            by_clock = (window_place(spec, np.nan_to_num(times)) - view.window).clip(0, 1)
+            by_time = np.where(by_clock > 0, by_clock, by_time)
+        progress = 0.0
+        for count, (request, timed) in enumerate(zip(requests, by_time.tolist(), strict=True), 1):
             if request.time is not None:
-                time = float(request.time)
-                if count > 1 and time >= event:
-                    return count - 1, False
-                waits = [option.outcome.seconds or 0 for option in request.options if option.outcome]
-                event = min([event, *(time + wait for wait in (*waits, request.hold_seconds or np.inf))])
-                by_span = (time - (time if view.began is None else view.began)) / self.policy.period_seconds
-                progress = clock_progress(spec, view.window, time) or (by_span if by_span > 0 else 0.0)
+                progress = timed if timed > 0 else 0.0
             progress = stated_progress(request, spec.horizon) or progress
             total = ledger.requests + count
             if self._due.is_reached(spec, progress or total / max(spec.horizon, 1), total, 0):
@@ -170,7 +187,7 @@ class Learner:
             period_seconds=policy.period_seconds,
             expectations=policy.expectations,
             was_refitted=policy.only_for_period == ledger.period,
-            decoded=self._decoded,
+            unpacker=self._unpacker,
         )
         self._opened = ledger.period
         self._due = self._due._replace(outcomes=max(2 * keeper.outcomes, 1))

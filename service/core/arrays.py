@@ -21,15 +21,24 @@ def starts_of(lengths: Ints) -> Ints:
 
 
 def row_of_item(starts: Ints) -> Ints:
-    return np.arange(len(starts) - 1).repeat(starts[1:] - starts[:-1])
+    rows = np.arange(len(starts) - 1)
+    return rows if has_one_each(starts) else rows.repeat(starts[1:] - starts[:-1])
+
+
+def has_one_each(starts: Ints) -> bool:
+    """Most requests have one option, and most options one use. Work on those can skip the grouping."""
+    return bool(starts[-1] - starts[0] == len(starts) - 1 and (starts[1:] > starts[:-1]).all())
 
 
 def take_rows(starts: Ints, rows: Ints) -> tuple[Ints, Ints]:
     """The starts of the chosen rows laid end to end, and the indices of their items."""
-    lengths = starts[rows + 1] - starts[rows]
+    firsts = starts.take(rows)
+    lengths = starts[1:].take(rows) - firsts
+    if (lengths == 1).all():
+        return np.arange(len(rows) + 1), firsts
     taken = starts_of(lengths)
-    items = (starts[rows] - taken[:-1]).repeat(lengths)
-    del lengths
+    items = (firsts - taken[:-1]).repeat(lengths)
+    del firsts, lengths
     items += np.arange(taken[-1])
     return taken, items
 
@@ -42,6 +51,14 @@ def shared(array: NDArray[Any], known: NDArray[Any]) -> NDArray[Any]:
 def sums(group: Ints, numbers: Floats, groups: int) -> Floats:
     """Each group's total."""
     return np.bincount(group, numbers, groups).astype(np.float64, copy=False)
+
+
+def quantiles(values: Floats, shares: Floats) -> Floats:
+    """Those of `np.quantile`, which selects each by itself, and so is slow for many."""
+    ordered, place = np.sort(values), (len(values) - 1) * shares
+    below = place.astype(np.int64)
+    low, high, part = ordered[below], ordered[np.minimum(below + 1, len(values) - 1)], place - below
+    return np.where(part < 0.5, low + (high - low) * part, high - (high - low) * (1 - part))
 
 
 def padded(values: Floats, length: int, fill: float = 0.0) -> Floats:

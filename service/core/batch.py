@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from service.core.accounts import Accounts
 from service.core.amounts import BILLION, FLOAT_EXACT_BELOW, Amount, nearest_billionths
-from service.core.arrays import Floats, Ints, row_of_item, shared, starts_of, sums, take_rows
+from service.core.arrays import Floats, Ints, has_one_each, row_of_item, shared, starts_of, sums, take_rows
 from service.core.request import Option, Request
 from service.core.spec import Spec
 
@@ -40,6 +40,10 @@ class Batch:
 
     def __len__(self) -> int:
         return len(self.t)
+
+    @cached_property
+    def has_one_option_each(self) -> bool:
+        return has_one_each(self.option_start)
 
     @cached_property
     def request_of_option(self) -> Ints:
@@ -75,6 +79,8 @@ class Batch:
 
     def best(self, score: Floats) -> Ints:
         """Each request's first option of highest score, or NO_OPTION where none is above -inf."""
+        if self.has_one_option_each:
+            return np.where(score > -np.inf, self.request_of_option, NO_OPTION)
         top = np.full(len(self), -np.inf)
         np.maximum.at(top, self.request_of_option, score)
         winners = ((score == top[self.request_of_option]) & (score > -np.inf)).nonzero()[0][::-1]

@@ -132,7 +132,7 @@ def _beginnings(start: float, every: str, spans: Floats, zone: str) -> Floats:
     return offsets.from_locals(days.astype(np.int64) * DAY_SECONDS + start % DAY_SECONDS)
 
 
-def through(placed: Floats, present: float) -> Floats:
+def through(placed: Floats, present: float | Floats) -> Floats:
     """How far through a span each place is: the present one if it is near, or else its own."""
     inside = placed - present
     return np.where(np.abs(inside - 0.5) < 0.5 + _STRAGGLING, inside.clip(0, 1), placed % 1)

@@ -1,9 +1,11 @@
 """Read the price curves: allocation and packing-covering prices from progress and the amount used."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from service.black_boxes.resolve import NO_NOISE
-from service.core.arrays import Arrays, Floats, padded
+from service.core.arrays import Arrays, Floats, Ints, padded
 from service.core.batch import Batch
 from service.core.spec import Spec
 from service.pacing.pacer import Pricing
@@ -49,12 +51,47 @@ class Curves:
         self._span = span.ravel() if known else np.ones(rows)
         self._cushion = growth * padded(arrays["cushion"], resources, 1.0)
 
-    def pricing(self, requests: Batch, progress: Floats) -> Pricing:
-        resource, amount = requests.resource, requests.amount
+    def _by_use(
+        self, requests: Batch, progress: Floats
+    ) -> tuple[Ints, Floats, Floats, Floats, Floats, Floats]:
+        resource = requests.resource
         stage, through = between_stages(progress, self._stages)
         row = self._row.take(resource) + stage
         span = blend(self._span, row, through) ** 2
-        cell, cushion, knots = row * self._knots, self._cushion.take(resource), self._knots
+        upper = self._upper.take(resource) - requests.amount / 2  # a use is priced at its middle
+        return (
+            row * self._knots,
+            through,
+            span,
+            self._cushion.take(resource),
+            upper,
+            self._upper_unit.take(resource),
+        )
+
+    def one_by_one(self, requests: Batch, progress: Floats) -> Callable[[int, float], float]:
+        """`pricing` for a single use, where no resource has a `min`."""
+        by_use = list(zip(*(each.tolist() for each in self._by_use(requests, progress)), strict=True))
+        table, knots = self._tables[0].item, self._knots
+
+        def price(use: int, used: float) -> float:
+            cell, through, span, cushion, upper, unit = by_use[use]
+            if not unit:
+                return 0.0
+            left = upper - used
+            counted = left * (left + cushion) if left > 0 else 0.0
+            place = counted / (counted + span) * (knots - 1 - 1e-9) if counted else 0.0
+            cell += (knot := int(place))
+            now, later = table(cell), table(cell + knots)
+            now += (place - knot) * (table(cell + 1) - now)
+            later += (place - knot) * (table(cell + knots + 1) - later)
+            found: float = unit * (now + through * (later - now))
+            return found
+
+        return price
+
+    def pricing(self, requests: Batch, progress: Floats) -> Pricing:
+        resource, amount, knots = requests.resource, requests.amount, self._knots
+        cell, through, span, cushion, upper, upper_unit = self._by_use(requests, progress)
 
         def read(table: Floats, uses: slice, left: Floats) -> Floats:
             # A gap from the plan is taken as drift that will go on: the amount left counts for
@@ -67,9 +104,6 @@ class Curves:
             now = blend(table, knot, place)
             price: Floats = now + through[uses] * (blend(table[knots:], knot, place) - now)
             return price
-
-        # A use is priced at its middle.
-        upper, upper_unit = self._upper.take(resource) - amount / 2, self._upper_unit.take(resource)
 
         def prices(uses: slice, used: Floats) -> Floats:
             return upper_unit[uses] * read(self._tables[0], uses, np.maximum(upper[uses] - used, 0.0))

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from service.core.arrays import Floats, Ints
+from service.core.arrays import Floats, Ints, has_one_each
 from service.core.batch import Batch
 
 _MAX_PASSES = 64
@@ -27,6 +27,11 @@ def demand_steps(requests: Batch, score: Floats, refusal: float) -> Steps:
     Several options may use one resource. Those that win at some price of it form the upper hull of the
     points (use, score), and the hull's slopes are the prices at which the winner changes.
     """
+    if requests.has_one_option_each and has_one_each(requests.use_start):
+        own = ((requests.amount > 0) & (score > -np.inf)).nonzero()[0]
+        amount = requests.amount[own]
+        resource = requests.resource[own].astype(np.int64)
+        return Steps(own, resource, own, (score[own] - refusal) / amount, np.zeros(len(own)), amount)
     by_score = np.lexsort((-score, requests.request_of_option))
     rank = np.empty(len(score), np.int64)
     rank[by_score] = np.arange(len(score)) - requests.option_start[requests.request_of_option]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol, cast
 
 import numpy as np
 
@@ -12,8 +12,12 @@ from service.core.batch import NO_OPTION, NO_T, Batch
 from service.core.coins import gumbel, option_uniform
 from service.core.spec import Spec
 from service.core.view import LedgerView
+from service.pacing.in_turn import InTurn
 from service.solvers.fixed_point import Flags, Window, capacity, decide_together, too_large
 from service.solvers.smoothing import appeal
+
+if TYPE_CHECKING:
+    from service.pacing.curves import Curves
 
 # For a slice of the uses, from the amount already used of each one's resource to its price.
 Pricing = Callable[[slice, Floats], Floats]
@@ -67,10 +71,8 @@ class Pacer:
     def scores(self, requests: Batch, keys: Keys, view: LedgerView, charges: Charges | None = None) -> Scores:
         spec, rule = self._spec, self._rule
         progress = progress_of(requests, view, spec.horizon)[requests.request_of_use]
-        pricing = self._pricing(requests, progress, charges)
+        pricing, room = self._pricing(requests, progress, charges), self._room(requests, charges)
         charged = replace(requests, resource=charges.account, amount=charges.amount) if charges else requests
-        most = capacity(charges.most + self._slack) if charges else self._capacity.take(requests.resource)
-        room = most - charged.amount
         balancing = spec.problem == "load_balancing"
         if balancing:  # weights drift by orders of magnitude, so here the noise is a factor
             noisy = rule.job_noise * gumbel(option_uniform(requests, keys)) - 1
@@ -94,6 +96,28 @@ class Pacer:
             score[self._priced_out(requests, score, over)] = -np.inf
         return Scores(price, score)
 
+    @property
+    def can_rank_in_turn(self) -> bool:
+        return self._spec.problem != "load_balancing" and not self._spec.lower.any()
+
+    def in_turn(self, requests: Batch, keys: Keys, view: LedgerView, charges: Charges | None) -> InTurn:
+        spec, rule = self._spec, cast("Curves", self._rule)
+        progress = progress_of(requests, view, spec.horizon)
+        price = on_curve = rule.one_by_one(requests, replace(requests, progress=progress).progress_of_use)
+        if charges:
+            staying, lead = charges.staying.tolist(), charges.lead.tolist()
+            price = lambda use, used: on_curve(use, used * staying[use] + lead[use])  # noqa: E731
+        return InTurn(
+            requests.option_start.tolist(),
+            requests.use_start.tolist(),
+            appeal(spec.problem, requests, keys, np.full(len(requests), rule.typical)).tolist(),
+            self._is_considered(requests).tolist(),
+            requests.amount.tolist(),
+            self._room(requests, charges).tolist(),
+            price,
+            not spec.serves_all,
+        )
+
     def posted_prices(self, progress: float, view: LedgerView) -> Floats:
         """Every resource's price, for a use of its usual size."""
         return self.prices_of(one_use_each(np.arange(len(self.planned_price)), progress), view.used)
@@ -110,6 +134,12 @@ class Pacer:
         if charges is None:
             return pricing
         return lambda uses, used: pricing(uses, used * charges.staying[uses] + charges.lead[uses])
+
+    def _room(self, requests: Batch, charges: Charges | None) -> Floats:
+        """By use: the highest balance at which it fits."""
+        if charges:
+            return capacity(charges.most + self._slack) - charges.amount
+        return self._capacity.take(requests.resource) - requests.amount
 
     def _charged(self, requests: Batch, score: Floats, over: Flags) -> Ints:
         """What the ledger will charge for. After a `stop` nothing matters, so that is as `skip`."""
@@ -130,6 +160,8 @@ class Pacer:
         refused = score < 0
         if over.any():
             blocked = too_large(requests, over)
-            planned_cost = requests.cost(self._rule.planned_price[requests.resource])
-            refused[blocked] &= 2 * requests.value[blocked] < planned_cost[blocked]
+            refused[blocked] &= ~self._is_considered(requests)[blocked]
         return refused
+
+    def _is_considered(self, requests: Batch) -> Flags:
+        return 2 * requests.value >= requests.cost(self._rule.planned_price[requests.resource])

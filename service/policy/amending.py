@@ -32,8 +32,7 @@ def rank_amendment(growth: Request, of_whole: Ranking, of_growth: Ranking, serve
     """An option is worthwhile if it adds nothing, if its growth pays, or if the whole does."""
     is_worthwhile = np.array([not any(option.use.values()) for option in growth.options], np.bool_)
     is_worthwhile[of_whole.ranked] = is_worthwhile[of_growth.ranked] = True
-    added = of_growth.priced
-    gain = added.value - added.cost(np.where(added.amount > 0, of_growth.price, 0.0))
+    gain = of_growth.priced.value - of_growth.costs
     ranked = of_growth.ranked if serves_all else np.argsort(-gain, kind="stable")
     ranked = ranked[is_worthwhile[ranked]]
     return replace(of_whole, ranked_start=np.array([0, len(ranked)]), ranked=ranked)

@@ -40,6 +40,11 @@ class Ranking:
     ranked: Ints
     priced: Batch  # the requests as they were priced
 
+    @cached_property
+    def costs(self) -> Floats:
+        """By option. A use of nothing costs nothing, even at an infinite price."""
+        return self.priced.cost(np.where(self.priced.amount > 0, self.price, 0.0))
+
     @classmethod
     def of(cls, requests: Batch, position: Ints, scores: Scores) -> "Ranking":
         return cls(position, scores.price, *rank(requests, scores.score), requests)
@@ -102,8 +107,14 @@ class Policy:
         return Ranking.of(priced, position, self._serving.scores(priced, position, keys))
 
     def priced(
-        self, requests: Sequence[Request], flat: Flattened, view: LedgerView | None, now: float
+        self,
+        requests: Sequence[Request],
+        flat: Flattened,
+        view: LedgerView | None,
+        now: float,
+        clock: Floats | None = None,
     ) -> tuple[Batch, pacing.Charges | None]:
+        """`clock` is the allocator's time at each request, where they are not decided together."""
         spec, batch = self._stated, flat.batch
         if view and (spec.clock == "requests" or has_times(requests)):
             times = np.array([request.time for request in requests], np.float64)
@@ -115,11 +126,12 @@ class Policy:
         now = max(now, times[0]) if spec.clock == "requests" else now
         recent = None
         if view and self.translation.columns.rhythms:
-            clock = (
+            together = (
                 np.maximum.accumulate(times) if spec.clock == "requests" else np.full(len(times), view.now)
             )
-            recent = recent_from(view, clock)
-        priced = self.translation.priced(replace(stated, batch=batch, time=times, recent=recent), now)
+            recent = recent_from(view, together if clock is None else clock)
+        stated = replace(stated, batch=batch, time=times, recent=recent)
+        priced = self.translation.priced(stated, now if clock is None else clock)
         return priced.batch, self._charges(batch, priced, view) if view else None
 
     def _charges(self, requests: Batch, priced: Priced, view: LedgerView) -> pacing.Charges:

@@ -8,12 +8,14 @@ import numpy as np
 
 from service.allocators.catalogue import Allocator, Catalogue
 from service.core.accounts import Accounts
-from service.core.request import Outcome
+from service.core.request import Outcome, Request
+from service.core.samples import Samples
 from service.deciding.keeping import can_start, is_due
 from service.policy.policy import Policy
 from service.refit_jobs.refitting import Refitter
 from service.refits import kept
 from service.refits.corrections import Drift
+from service.refits.history import Unpacker
 from service.translation.expectations import Expectations
 from storage import learning
 
@@ -57,34 +59,37 @@ async def kept_samples(catalogue: Catalogue, name: str) -> bytes:
 
 
 def _as_samples(members: list[bytes], allocator: Allocator, policy: Policy | None) -> bytes:
-    spec, everything = allocator.spec, kept.unpack(members)
+    spec, requests = allocator.spec, kept.as_requests(members)
+    if not (everything := Unpacker(spec).unpack(members)):
+        return b""
     period_seconds = policy.period_seconds if policy else np.nan
-    needs_time = spec.follows_a_calendar or any(one.outcome for one in everything)
-    if everything and policy and policy.expectations:
-        _add_estimates(everything, Accounts(spec), policy.expectations)
+    needs_time = spec.follows_a_calendar or everything.has_outcomes
+    if policy and policy.expectations:
+        stated = everything.as_samples(Accounts(spec), np.zeros(len(everything)))
+        _add_estimates(requests, stated, policy.expectations)
+    progresses = np.concatenate(
+        [
+            some.progress(spec, spec.horizon if period == allocator.period else some.length, period_seconds)
+            for period, some in everything.by_period().items()
+        ]
+    )
     samples = []
-    for period, some in kept.by_period(everything).items():
-        length = spec.horizon if period == allocator.period else some[-1].place + 1
-        for one, progress in zip(
-            some, kept.progress_of(some, spec, length, period_seconds).tolist(), strict=True
-        ):
-            for option in one.request.options:
-                if one.outcome and option.id == one.chosen:
-                    option.outcome = one.outcome
-            t = {} if one.request.t is None else {"t": one.request.t}
-            time = {"time": one.time} if needs_time or one.request.time is not None else {}
-            samples.append({"options": one.request.options, **t, **time, "progress": progress})
+    for (request, _), at, progress in zip(
+        requests, everything.time.tolist(), progresses.tolist(), strict=True
+    ):
+        t = {} if request.t is None else {"t": request.t}
+        time = {"time": at} if needs_time or request.time is not None else {}
+        samples.append({"options": request.options, **t, **time, "progress": progress})
     return _encode_lines(samples)
 
 
-def _add_estimates(everything: list[kept.Kept], accounts: Accounts, expectations: Expectations) -> None:
+def _add_estimates(requests: list[tuple[Request, int]], samples: Samples, expectations: Expectations) -> None:
     """An option that was not taken has no outcome. With no estimate, a training would take it as spent."""
-    samples = kept.as_samples(everything, accounts, np.zeros(len(everything)))
-    finals = expectations.finals(samples, accounts.resource[samples.batch.resource])
+    finals = expectations.finals(samples, samples.accounts.resource[samples.batch.resource])
     values, amounts, seconds = (iter(each.tolist()) for each in finals)
-    for one in everything:
-        for option in one.request.options:
+    for request, chosen in requests:
+        for place, option in enumerate(request.options):
             use = {name: next(amounts) for name in option.use}
             estimate = Outcome(next(values), use, max([next(seconds) for _ in use], default=0.0))
-            if option.id != one.chosen and not option.expected:
+            if place != chosen and not option.expected:
                 option.expected = estimate

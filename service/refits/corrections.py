@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from service.core.arrays import Floats, Ints, sums
+from service.core.arrays import Floats, Ints, quantiles, sums
 from service.core.batch import Batch
 from service.core.spec import Spec
 from service.core.traffic import Traffic
@@ -79,7 +79,7 @@ def by_samples(spec: Spec, prior: Traffic, live: Traffic, first: float, now: flo
     """`live` is all that came from progress `first` until `now`."""
     past = prior.between(first, now)
     unseen = 1 - prior.between(0, now).count / prior.count
-    edges = np.quantile(live.requests.progress, np.arange(1, BLOCKS) / BLOCKS)
+    edges = quantiles(live.requests.progress, np.arange(1, BLOCKS) / BLOCKS)
     live_block, past_block = (edges.searchsorted(each.requests.progress) for each in (live, past))
     correction = Correction()
 

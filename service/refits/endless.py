@@ -4,9 +4,7 @@ There is no period to pace, so it is a training on the latest traffic. That traf
 season, or of about `horizon` requests, and older eras fade.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
-from itertools import groupby
 
 import numpy as np
 
@@ -15,9 +13,8 @@ from service.core.calendar import DAY_SECONDS, USUAL_SECONDS
 from service.core.samples import Samples, Source
 from service.core.timeline import Stretch
 from service.core.traffic import Traffic
-from service.refits import kept
 from service.refits.between_periods import pool, without_odd_latest
-from service.refits.kept import Kept
+from service.refits.history import History
 from service.refits.periodic import finding_of
 from service.refits.policies import whole_period_policy
 from service.refits.schedule import Due, seasonally_due, steadily_due
@@ -39,7 +36,7 @@ MOST_UNROLLED = 40_000
 
 def refit_steadily(
     situation: Situation,
-    everything: list[Kept],
+    everything: History,
     accounts: Accounts,
     setting: Setting,
     period_seconds: float,
@@ -49,16 +46,16 @@ def refit_steadily(
     translation = setting.translation
     assert translation
     longest = max(each.rolling_seconds or USUAL_SECONDS.get(each.every, 0) for each in spec.calendars)
-    eras = [era for era in _eras(situation, everything) if kept.rate_of(era) > 0]
+    eras = [era for era in _eras(situation, everything) if era.rate > 0]
     # A morning is no sample of a day. It serves only until there is one.
-    whole = [era for era in eras if _seconds(era) >= 0.8 * longest]
+    whole = [era for era in eras if era.seconds >= 0.8 * longest]
     has_timed_samples = situation.samples and situation.period_seconds >= 0.8 * longest
     eras = whole if whole or has_timed_samples else eras
 
     def traffic(samples: Samples, count: float) -> Traffic:
         return Traffic.evenly(translation.priced(samples).batch.as_charged(), count)
 
-    live = [traffic(_as_samples(era, accounts), kept.rate_of(era) * period_seconds) for era in eras]
+    live = [traffic(_as_samples(era, accounts), era.rate * period_seconds) for era in eras]
     samples = [traffic(*situation.samples)] if situation.samples and len(eras) < MOST_ERAS else []
     if not live + samples:
         return Refit(Finding(0.0), steadily_due(requests, spec.horizon))
@@ -68,10 +65,8 @@ def refit_steadily(
     pooled = pool(priced_spec, live + samples, rng)
     horizon = max(round(pooled.traffic.count), 1)
     policy = whole_period_policy(priced_spec.with_horizon(horizon), pooled.traffic.requests, rng, setting)
-    present = [one for one in everything if one.era == situation.era]
-    is_over = (
-        bool(present) and _count(present) >= max(horizon, FEWEST_IN_AN_ERA) and _seconds(present) >= longest
-    )
+    present = everything[everything.era == situation.era]
+    is_over = bool(present) and present.count >= max(horizon, FEWEST_IN_AN_ERA) and present.seconds >= longest
     return Refit(
         finding_of(priced_spec, live, samples, pooled),
         steadily_due(requests, horizon),
@@ -82,7 +77,7 @@ def refit_steadily(
 
 def refit_season(
     situation: Situation,
-    everything: list[Kept],
+    everything: History,
     accounts: Accounts,
     timeline: list[Stretch],
     observed: list[Observed],
@@ -92,7 +87,7 @@ def refit_season(
     spec, view, given = situation.spec, situation.view, situation.samples
     assert spec.season_days
     pasts = [
-        Past(_as_samples(era, accounts), _count(era) / len(era), SEASONS_FADING**age)
+        Past(_as_samples(era, accounts), era.count / len(era), SEASONS_FADING**age)
         for age, era in enumerate(_eras(situation, everything))
     ]
     live_count = sum(past.trust * past.weight * len(past.samples) for past in pasts)
@@ -111,37 +106,30 @@ def refit_season(
     assert setting.translation
     requests = setting.translation.priced(future.samples).batch.as_charged()
     policy = whole_period_policy(translation.whole_spec, requests, rng, setting)
-    present = [one for one in everything if one.era == situation.era]
+    present = everything[everything.era == situation.era]
     return Refit(
         Finding(0.0, live_count / sum(past.trust * past.weight * len(past.samples) for past in pasts)),
         seasonally_due(spec, view.requests, given),
         *policy,
-        bool(present) and _seconds(present) >= future.season.days * DAY_SECONDS,
+        bool(present) and present.seconds >= future.season.days * DAY_SECONDS,
     )
 
 
-def _eras(situation: Situation, everything: list[Kept]) -> list[list[Kept]]:
+def _eras(situation: Situation, everything: History) -> list[History]:
     """The latest first."""
-    since_training = [one for one in everything if one.period >= situation.trained_in]
-    eras = [list(some) for _, some in groupby(since_training, lambda one: one.era)][::-1]
+    known = everything[everything.period >= situation.trained_in]
+    eras = known.cut(np.diff(known.era) != 0)[::-1]
     if (
         len(eras) > 1
-        and eras[0][0].period == eras[1][0].period
-        and _count(eras[0]) < YOUNG_SHARE * _count(eras[1])
+        and eras[0].period[0] == eras[1].period[0]
+        and eras[0].count < YOUNG_SHARE * eras[1].count
     ):
         # It is kept at a higher rate, so it is thinned to the other's.
-        share = min(len(eras[1]) / _count(eras[1]) * _count(eras[0]) / len(eras[0]), 1.0)
-        eras[:2] = [eras[1] + eras[0][:: round(1 / share)]]
+        share = min(len(eras[1]) / eras[1].count * eras[0].count / len(eras[0]), 1.0)
+        young = len(known) - len(eras[0])
+        eras[:2] = [known[np.r_[young - len(eras[1]) : young, young : len(known) : round(1 / share)]]]
     return eras[:MOST_ERAS]
 
 
-def _as_samples(era: Sequence[Kept], accounts: Accounts) -> Samples:
-    return kept.as_samples(era, accounts, np.arange(len(era)) / len(era))
-
-
-def _count(era: Sequence[Kept]) -> int:
-    return era[-1].place - era[0].place + 1
-
-
-def _seconds(era: Sequence[Kept]) -> float:
-    return era[-1].time - era[0].time
+def _as_samples(era: History, accounts: Accounts) -> Samples:
+    return era.as_samples(accounts, np.arange(len(era)) / len(era))

@@ -1,12 +1,12 @@
 """How far apart two sets of requests are, judged by what they would use at given prices."""
 
 from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from service.core.arrays import Floats, sums, take_rows
-from service.core.batch import NO_OPTION
+from service.core.arrays import Floats, Keys, sums
 from service.core.spec import Spec
 from service.core.traffic import Traffic
 from service.solvers.smoothing import appeal, typical_value
@@ -29,18 +29,28 @@ class Profile(NamedTuple):
 
 def profile(spec: Spec, traffic: Traffic, prices: Sequence[Floats]) -> Profile:
     requests, resources = traffic.requests, len(spec.resources)
-    keys = np.random.default_rng(0).integers(2**64, size=len(requests), dtype=np.uint64)
-    typical = np.full(len(requests), typical_value(spec.problem, requests))
-    noisy = appeal(spec.problem, requests, keys, typical)
-    mean, square = np.zeros((2, len(prices), resources))
+    worth = requests.value
+    # Noise never overturns a lone option's case where it costs nothing.
+    if any(price.any() for price in prices) or spec.serves_all or not requests.has_one_option_each:
+        typical = np.full(len(requests), typical_value(spec.problem, requests))
+        worth = appeal(spec.problem, requests, _keys(len(requests).bit_length())[: len(requests)], typical)
+    share = traffic.weight[requests.request_of_use] / (traffic.count or 1.0)
+    powers = share * requests.amount, share * requests.amount**2
+    found = np.zeros((2, len(prices), resources))
     for row, price in enumerate(prices):
-        score = noisy - requests.cost(price[requests.resource])
-        chosen = requests.best(score if spec.serves_all else np.where(score > 0, score, -np.inf))
-        _, uses = take_rows(requests.use_start, chosen[chosen != NO_OPTION])
-        share = traffic.weight[requests.request_of_use[uses]] / (traffic.count or 1.0)
-        mean[row] = sums(requests.resource[uses], share * requests.amount[uses], resources)
-        square[row] = sums(requests.resource[uses], share * requests.amount[uses] ** 2, resources)
-    return Profile(mean.ravel(), square.ravel(), traffic.effective_size)
+        score = worth - requests.cost(price[requests.resource]) if price.any() else worth
+        is_chosen = np.zeros(len(score) + 1, np.bool_)  # NO_OPTION lands in the spare last entry
+        is_chosen[requests.best(score if spec.serves_all else np.where(score > 0, score, -np.inf))] = True
+        uses = is_chosen[requests.option_of_use].nonzero()[0]
+        found[:, row] = [sums(requests.resource[uses], each[uses], resources) for each in powers]
+    return Profile(found[0].ravel(), found[1].ravel(), traffic.effective_size)
+
+
+@cache
+def _keys(bits: int) -> Keys:
+    """A longer run begins as a shorter one does."""
+    keys: Keys = np.random.default_rng(0).integers(2**64, size=2**bits, dtype=np.uint64)
+    return keys
 
 
 class Ruler:

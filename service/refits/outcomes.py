@@ -4,20 +4,15 @@ A decision that is still open may be settled later, or may stay as it is: many c
 changes. The older it is beside the usual time to a settlement, the likelier it is to stay.
 """
 
-from collections import Counter
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from msgspec import UNSET
-from msgspec.structs import replace as replace_fields
 
 from service.core import calendar
 from service.core.accounts import Accounts
 from service.core.arrays import Floats
-from service.core.request import Request
-from service.core.samples import gather_samples
-from service.refits.kept import Kept
+from service.core.batch import NO_OPTION
+from service.refits.history import History
 from service.translation.expectations import FEWEST_OPTIONS, Observed
 from service.translation.seasons import dates_of
 
@@ -28,23 +23,20 @@ LONGEST_STRETCH = 3.0
 NEARLY_ALL = 0.9
 
 
-def observed_in(kept: Sequence[Kept], progress: Floats, accounts: Accounts, now: float) -> Observed | None:
-    """The chosen options. The settled ones also stand for open ones that will be. None if none is."""
-    taken = [k for k, one in enumerate(kept) if one.chosen is not None]
-    if not any(kept[k].outcome for k in taken):
-        return None
-    spec = accounts.spec
-    samples = gather_samples([[_as_it_went(kept[k]) for k in taken]], spec, accounts)
+def observed_in(kept: History, progress: Floats, accounts: Accounts, now: float) -> Observed:
+    """The chosen options, of which some must be settled. Those also stand for open ones that will be."""
+    spec, taken = accounts.spec, kept.chosen != NO_OPTION
+    samples = kept[taken].as_they_went(accounts)
     samples = replace(samples, batch=replace(samples.batch, progress=progress[taken]))
     batch, final = samples.batch, samples.outcomes
     assert final is not None
     is_settled = final.is_stated
     # A clock that requests set shows a settlement at the time of the request before it.
-    moments = np.unique([one.now for one in kept])
+    moments = np.unique(kept.now)
     lag = float(np.median(np.diff(moments))) if spec.clock == "requests" and len(moments) > 1 else 0.0
     seconds = final.seconds + lag
 
-    age = np.maximum(now - np.array([kept[k].now for k in taken]), 0.0)
+    age = np.maximum(now - kept.now[taken], 0.0)
     if spec.season_days:  # nothing more happens to a booking whose first date has passed
         first_day = np.full(len(batch), np.inf)
         np.fmin.at(first_day, batch.option_of_use, dates_of(accounts)[1][batch.resource])
@@ -56,15 +48,9 @@ def observed_in(kept: Sequence[Kept], progress: Floats, accounts: Accounts, now:
     return Observed(replace(samples, outcomes=final._replace(seconds=seconds * stretch)), weight)
 
 
-def untried_ids(kept: Sequence[Kept]) -> list[str]:
+def untried_ids(kept: History) -> list[str]:
     """Those that are often offered. Any of them whose outcomes are known is no longer untried."""
-    offered = Counter(option.id for one in kept for option in one.request.options)
-    return [id for id, count in offered.most_common() if count >= FEWEST_OPTIONS]
-
-
-def _as_it_went(one: Kept) -> Request:
-    option = next(option for option in one.request.options if option.id == one.chosen)
-    return Request([replace_fields(option, outcome=one.outcome or UNSET)], time=one.time)
+    return [id for id, count in kept.offers() if count >= FEWEST_OPTIONS] if kept else []
 
 
 def _still_to_settle(seconds: Floats, age: Floats, reports_successes: bool) -> tuple[Floats, float]:

@@ -11,14 +11,13 @@ from service.black_boxes import black_box
 from service.core.accounts import Accounts
 from service.core.arrays import Floats
 from service.core.batch import NO_T, Batch
-from service.core.request import stated_progress
 from service.core.samples import Source
 from service.core.spec import Spec
 from service.core.traffic import Traffic
-from service.refits import corrections, kept, within_period
+from service.refits import corrections, within_period
 from service.refits.between_periods import Pool, pool, without_odd_latest
 from service.refits.corrections import Drift
-from service.refits.kept import Kept
+from service.refits.history import History
 from service.refits.policies import paced_policy, tempered, whole_period_policy
 from service.refits.refutation import refuted
 from service.refits.schedule import Due, next_due
@@ -39,22 +38,22 @@ class Periods(NamedTuple):
     progress: float
 
 
-def periods_of(situation: Situation, everything: list[Kept], accounts: Accounts) -> Periods:
+def periods_of(situation: Situation, everything: History, accounts: Accounts) -> Periods:
     spec, view = situation.spec, situation.view
-    by_period = kept.by_period(everything)
+    by_period = everything.by_period()
     earlier = _earlier_periods(situation, by_period, accounts)
     now = view.requests / (spec.horizon or np.inf) if view.clock is None else view.clock
-    live = [one for one in by_period.get(view.period, []) if one.place < view.requests]
+    live = everything[(everything.period == view.period) & (everything.place < view.requests)]
     if situation.is_opening or not live:
         return Periods(earlier, None, now)
-    progress = kept.progress_of(live, spec, spec.horizon, situation.period_seconds)
-    last = live[-1].request
-    if stated_progress(last, spec.horizon) is not None or (
-        last.time is not None and situation.period_seconds > 0
+    progress = live.progress(spec, spec.horizon, situation.period_seconds)
+    last = live[-1:]
+    if not np.isnan(last.stated_progress(spec.horizon)[0]) or (
+        last.is_timed[0] and situation.period_seconds > 0
     ):
         now = float(np.median(progress[-LATEST_REQUESTS:]))
     count = view.requests - _requests_missed(situation, view.period)
-    return Periods(earlier, Source(kept.as_samples(live, accounts, progress), count), now)
+    return Periods(earlier, Source(live.as_samples(accounts, progress), count), now)
 
 
 def refit_period(
@@ -154,17 +153,15 @@ def _horizon(spec: Spec, pooled: Pool, requests: Batch) -> int:
     return count if (requests.t == NO_T).all() else spec.horizon or max(count, int(requests.t.max()) + 1)
 
 
-def _earlier_periods(
-    situation: Situation, by_period: dict[int, list[Kept]], accounts: Accounts
-) -> list[Source]:
+def _earlier_periods(situation: Situation, by_period: dict[int, History], accounts: Accounts) -> list[Source]:
     """A period that was only partly watched serves only if there is nothing else."""
     periods = [period for period in by_period if situation.trained_in <= period < situation.view.period]
     earlier: list[Source] = []
     for period in sorted(periods, reverse=True)[:MOST_PERIODS]:
-        length = by_period[period][-1].place + 1
+        length = by_period[period].length
         count = length - _requests_missed(situation, period)
-        progress = kept.progress_of(by_period[period], situation.spec, length, situation.period_seconds)
-        seen = kept.as_samples(by_period[period], accounts, progress)
+        progress = by_period[period].progress(situation.spec, length, situation.period_seconds)
+        seen = by_period[period].as_samples(accounts, progress)
         since = _watched_from(situation, period, seen.batch)
         if since <= LATE_START:
             earlier.append(Source(seen, count))

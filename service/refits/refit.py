@@ -7,8 +7,8 @@ from service.core.calendar import DAY_SECONDS
 from service.core.computing import as_in_the_service
 from service.core.samples import Samples, Source
 from service.core.timeline import Stretch
-from service.refits import endless, kept, periodic
-from service.refits.kept import Kept
+from service.refits import endless, periodic
+from service.refits.history import History, Unpacker
 from service.refits.outcomes import observed_in, untried_ids
 from service.refits.situation import Refit, Situation
 from service.refits.timeline import setting_of, with_timeline
@@ -30,7 +30,7 @@ def refit(situation: Situation) -> Refit:
 def _refit(situation: Situation) -> Refit:
     spec, given = situation.spec, situation.samples
     accounts = given.samples.accounts if given else Accounts(spec)
-    everything = kept.unpack(situation.kept, situation.decoded)
+    everything = (situation.unpacker or Unpacker(spec)).unpack(situation.kept)
     rng = np.random.default_rng([spec.seed, situation.view.period])
     observed = [] if spec.mode == "strict" else _observed(situation, everything, accounts)
     untried = [] if given and given.samples.outcomes else untried_ids(everything) if observed else []
@@ -65,27 +65,26 @@ def _as_a_whole_period(live: Source, horizon: int) -> Source:
     return live._replace(horizon=max(live.horizon, horizon))
 
 
-def _observed(situation: Situation, everything: list[Kept], accounts: Accounts) -> list[Observed]:
+def _observed(situation: Situation, everything: History, accounts: Accounts) -> list[Observed]:
     spec, given = situation.spec, situation.samples
     observed = [Observed.stated(given.samples)] if given and given.samples.outcomes else []
-    if not any(one.outcome for one in everything):
+    if not everything.has_outcomes:
         return observed
     progress = [
-        kept.progress_of(some, spec, max(spec.horizon, some[-1].place + 1), situation.period_seconds)
-        for some in kept.by_period(everything).values()
+        some.progress(spec, max(spec.horizon, some.length), situation.period_seconds)
+        for some in everything.by_period().values()
     ]
-    live = observed_in(everything, np.concatenate(progress), accounts, situation.view.now)
-    return [*observed, live] if live else observed
+    return [*observed, observed_in(everything, np.concatenate(progress), accounts, situation.view.now)]
 
 
-def _period_seconds(situation: Situation, everything: list[Kept]) -> tuple[float, float]:
+def _period_seconds(situation: Situation, everything: History) -> tuple[float, float]:
     """How long `horizon` requests take, by the live traffic if nothing else tells, and how long an era is."""
     spec = situation.spec
     seconds = spec.window.usual_seconds if spec.window else situation.period_seconds
     if seconds > 0 or not everything:
         return seconds, seconds
-    longest = max(kept.by_period(everything).values(), key=len)
-    rate, count = kept.rate_of(longest), longest[-1].place + 1
+    longest = max(everything.by_period().values(), key=len)
+    rate, count = longest.rate, longest.length
     return (spec.horizon or count) / rate, min(min(count, MOST_IN_AN_ERA) / rate, DAY_SECONDS)
 
 

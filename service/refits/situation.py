@@ -8,7 +8,7 @@ from service.core.samples import Source
 from service.core.spec import Spec
 from service.core.view import LedgerView
 from service.refits.corrections import Drift
-from service.refits.kept import Kept
+from service.refits.history import Unpacker
 from service.refits.schedule import Due
 from service.translation.expectations import Expectations
 
@@ -33,7 +33,7 @@ class Situation:
     period_seconds: float  # NaN unless a window or the user's samples tell
     expectations: Expectations | None
     was_refitted: bool  # it comes from this period's own traffic
-    decoded: dict[bytes, Kept] | None = None  # for a learner in memory: see `kept.unpack`
+    unpacker: Unpacker | None = None  # a learner in memory keeps one
 
 
 class Finding(NamedTuple):

@@ -2,19 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import groupby, pairwise
 
 import numpy as np
-from msgspec import UNSET
-from msgspec.structs import replace as replace_fields
 
 from service.core.accounts import Accounts
 from service.core.arrays import Floats
 from service.core.placing import weight_of
-from service.core.request import Request
-from service.core.samples import gather_samples
 from service.core.timeline import Stretch, without_odd_day
-from service.refits.kept import Kept
+from service.refits.history import History
 from service.refits.situation import Situation
 from service.replay.excerpts import excerpt_of
 from service.training.setting import REFIT_USES, Setting
@@ -23,8 +18,8 @@ from service.translation.translation import Translation
 
 
 def with_timeline(
-    situation: Situation, everything: list[Kept], accounts: Accounts
-) -> tuple[list[Stretch], Situation, list[Kept]]:
+    situation: Situation, everything: History, accounts: Accounts
+) -> tuple[list[Stretch], Situation, History]:
     """The stretches, and again the situation and the kept requests, with the latest traffic that each met."""
     spec, timeline = situation.spec, []
     if given := situation.samples:
@@ -40,22 +35,16 @@ def with_timeline(
     if not everything:
         return without_odd_day(timeline), situation, everything
 
-    weights = np.concatenate(
-        [_weights(list(some)) for _, some in groupby(everything, lambda one: (one.period, one.era))]
-    )
-    weights *= [one.period >= situation.trained_in for one in everything]
-    time = np.array([one.now for one in everything])
-    breaks = [0, *((np.diff(time) < 0).nonzero()[0] + 1).tolist(), len(time)]
-    again = []
-    for first, last in pairwise(breaks):
-        some = everything[first:last]
-        stretch = _stretch(some, weights[first:last], accounts)
-        recent = stretch.samples.recent
-        again += (
-            some if recent is None else [Kept(*one[:-1], row) for one, row in zip(some, recent, strict=True)]
-        )
-        timeline.append(stretch)
-    return without_odd_day(timeline), situation, again
+    eras = everything.cut((np.diff(everything.period) != 0) | (np.diff(everything.era) != 0))
+    weights = np.concatenate([np.full(len(era), era.count / len(era)) for era in eras])
+    weights *= everything.period >= situation.trained_in
+    recents = []
+    for some in everything.cut(np.diff(everything.now) < 0):
+        timeline.append(stretch := _stretch(some, weights[: len(some)], accounts))
+        weights = weights[len(some) :]
+        recents += [] if stretch.samples.recent is None else [stretch.samples.recent]
+    everything = replace(everything, recent=np.concatenate(recents) if recents else None)
+    return without_odd_day(timeline), situation, everything
 
 
 def setting_of(
@@ -66,23 +55,8 @@ def setting_of(
     return Setting(translation, period_seconds, excerpt, REFIT_USES)
 
 
-def _weights(era: Sequence[Kept]) -> Floats:
-    return np.full(len(era), (era[-1].place - era[0].place + 1) / len(era))
-
-
-def _stretch(kept: Sequence[Kept], weight: Floats, accounts: Accounts) -> Stretch:
-    samples = gather_samples([list(map(_with_outcome, kept))], accounts.spec, accounts)
+def _stretch(kept: History, weight: Floats, accounts: Accounts) -> Stretch:
+    samples = kept.with_outcomes(accounts)
     batch = replace(samples.batch, progress=np.zeros(len(kept)))
-    samples = replace(samples, batch=batch, time=np.array([one.now for one in kept]))
     is_seen = samples.outcomes.is_stated if samples.outcomes else np.zeros(len(batch.value), np.bool_)
-    return Stretch(samples, weight, is_seen).with_recent()
-
-
-def _with_outcome(one: Kept) -> Request:
-    if not one.outcome:
-        return one.request
-    options = [
-        replace_fields(each, outcome=one.outcome if each.id == one.chosen else UNSET)
-        for each in one.request.options
-    ]
-    return Request(options)
+    return Stretch(replace(samples, batch=batch, time=kept.now), weight, is_seen).with_recent()

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from service.core.arrays import Floats
+from service.core.arrays import Floats, quantiles
 from service.core.spec import Spec
 from service.core.traffic import Traffic
 from service.pacing.price_plan import Start, price_rest
@@ -81,7 +81,7 @@ def _evidence(spec: Spec, prior: Traffic | None, live: Traffic, since: float, no
 
     evidence = from_progress(since)
     for share in LATEST_SHARES:
-        first = float(np.quantile(live.requests.progress, 1 - share))
+        first = quantiles(live.requests.progress, np.array([1 - share])).item()
         if share * len(live) >= FEWEST_TO_CHANGE and first < live.requests.progress.max():
             latest = from_progress(first)
             if latest.correction.distance(evidence.correction) > CHANGE:
@@ -93,7 +93,7 @@ def _repeated(live: Traffic, count: float, like: Floats) -> Traffic:
     """The live requests again, standing for so many, at progresses that are spread as the given ones are."""
     places = (np.arange(len(live)) * _GOLDEN_RATIO + 0.5) % 1  # even over any run of requests
     weight = live.weight * 0.5 ** (np.linspace(1, 0, len(live)) / HALF_LIFE)
-    requests = replace(live.requests, progress=np.quantile(like, places))
+    requests = replace(live.requests, progress=quantiles(like, places))
     return Traffic(requests, weight * (count / weight.sum()))
 
 
@@ -113,7 +113,7 @@ def _live_share(
     ruler = Ruler(past, future, live)
 
     # Early on, the samples of the past are too few to tell either. The rest of the samples stand in.
-    cuts = [*np.quantile(prior.requests.progress, np.arange(PARTS) / PARTS), np.inf]
+    cuts = [*quantiles(prior.requests.progress, np.arange(PARTS) / PARTS), np.inf]
     parts = [profile(spec, prior.between(first, last), prices) for first, last in pairwise(cuts)]
     structure = float(np.mean([ruler.gap(part, whole) for part in parts]))
     unknown_past = structure * ruler.noise(past) / (structure + ruler.noise(past) or 1.0)

@@ -87,6 +87,7 @@ class Ledger:
         self.change_spec(spec)
         self.period = period
         self.count = 0  # of all requests
+        self.events = 0  # how often time has changed the books
         self.replaced: set[int] = set()
         self.on_outcome: Callable[[Entry, Outcome | None], None] = lambda entry, outcome: None
         self.restart()
@@ -103,6 +104,7 @@ class Ledger:
         self.stopped = False
         self.entries: dict[str, Entry] = {}  # the latest of each id
         self._is_set = False
+        self._next_turn = -math.inf
         self._window = 0
         self._awaits_window = self.spec.window is not None
         self._books = {
@@ -133,17 +135,18 @@ class Ledger:
         book = self._books[limit.calendar]
         return (book.whole or book).used[name] if limit.lapses_at > self.now else 0
 
+    def balance_of(self, name: str) -> float:
+        """As prices count it: less top-ups and credits."""
+        used, extra = approximately(self.used_of(name)), self._extra(name, self._present(name))
+        return used - approximately(extra) if extra else used
+
     def left_of(self, name: str) -> float:
         return -self._excess(name, self._present(name))
 
     @property
     def next_event(self) -> float:
         """The time at which something next resets, expires or is settled."""
-        if not self._is_set or self._awaits_window:
-            return -math.inf
-        return min(
-            self._due[0][0] if self._due else math.inf, *(book.ends_at for book in self._books.values())
-        )
+        return min(self._due[0][0], self._next_turn) if self._due else self._next_turn
 
     def view(
         self,
@@ -157,10 +160,7 @@ class Ledger:
         self._move(earlier, -1)
         used = np.zeros(accounts.count)
         for number in range(len(used)) if numbers is None else numbers:
-            name = accounts.name_of(number)
-            used[number] = approximately(self.used_of(name)) - approximately(
-                self._extra(name, self._present(name))
-            )
+            used[number] = self.balance_of(accounts.name_of(number))
         self._move(earlier, 1)
         clock = clock_progress(self.spec, self._window, self.now) if not self._awaits_window else None
         counted_seconds = 0.0 if self._counted_from is None else self.now - self._counted_from
@@ -173,6 +173,7 @@ class Ledger:
         if time is None:
             return
         time = max(float(time), self.now) if self._is_set else float(time)
+        self.events += time >= self.next_event
         while self._due and self._due[0][0] <= time:
             self.now, _, entry, outcome = heapq.heappop(self._due)
             if outcome and not entry.is_released and not entry.is_settled:
@@ -180,13 +181,14 @@ class Ledger:
             elif not entry.is_settled:
                 self.release(entry)
         self.now = time
-        if time >= self.next_event:
+        if time >= self._next_turn:
             self._turn()
 
     def begin_period(self) -> None:
         """If there is a window, the next time that is stated lies in this period."""
         self._next_period()
         self._awaits_window = self.spec.window is not None
+        self._next_turn = -math.inf if self._awaits_window else self._next_turn
 
     def decide(self, ranked: Iterable[Option], request: Request = _ANONYMOUS) -> PlayedDecision:
         """Charge the first of the options, best first, that the spec's `on_exhaustion` allows."""
@@ -200,9 +202,11 @@ class Ledger:
             self._count(self.now if request.time is None else float(request.time))
         entry = Entry(self.count, self.period, self.requests, self._books)
         amended = earlier if request.amends is not None else None
-        self._move(None if amended else earlier, -1)
+        if earlier and not amended:
+            self._move(earlier, -1)
         decision = self._choose(ranked, entry, request.force, amended)
-        self._move(None if amended else earlier, 1)
+        if earlier and not amended:
+            self._move(earlier, 1)
         self.count += 1
         self.requests += 1
         if request.id is not None:
@@ -337,6 +341,7 @@ class Ledger:
                     self._books = self._books | {each: (book := Book(whole=book.whole))}
                 book.ends_at = each.next_reset(self.now, zone)
         self._is_set = True
+        self._next_turn = min(book.ends_at for book in self._books.values())
 
     def _end(self, its_calendar: Calendar, book: Book) -> None:
         if not (book.whole and its_calendar.rolling_seconds):

@@ -1,12 +1,12 @@
 """Live requests through a policy and the ledger's twin, as the service would take them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from msgspec.structs import replace
 
 from service.black_boxes.protocol import Progress
-from service.core.batch import flatten
+from service.core.batch import Flattened, flatten
 from service.core.coins import request_keys
 from service.core.request import Request, earlier_of, first_alike
 from service.policy.amending import Owned, growth_of, rank_amendment
@@ -15,6 +15,8 @@ from service.replay.ledger import Ledger, PlayedDecision
 
 BATCH_REQUESTS = 500
 _FEWEST_RANKED = 8
+# Ranking a batch costs as much as pricing so many uses one by one, however small it is.
+_USES_FOR_A_BATCH = 150
 
 
 def play(
@@ -24,17 +26,26 @@ def play(
     batch_requests: int = BATCH_REQUESTS,
     progress: Progress = lambda share: None,
 ) -> list[PlayedDecision]:
-    """A request without an id gets its index in the period."""
     decisions: list[PlayedDecision] = []
-    size = batch_requests
-    while (first := len(decisions)) < len(requests):
+    for decision in played(policy, ledger, requests, batch_requests):
+        decisions.append(decision)
+        if not len(decisions) % BATCH_REQUESTS or len(decisions) == len(requests):
+            progress(len(decisions) / len(requests))
+    return decisions
+
+
+def played(
+    policy: Policy, ledger: Ledger, requests: Sequence[Request], batch_requests: int = BATCH_REQUESTS
+) -> Iterator[PlayedDecision]:
+    """Each is decided only when it is asked for. A request without an id gets its index in the period."""
+    done, size = 0, batch_requests
+    while (first := done) < len(requests):
         ledger.advance(requests[first].time)
         some = requests[first : first + size]
-        decided = _commit(policy, ledger, with_ids(some[: first_alike(some)], ledger.requests))
-        decisions += decided
-        size = min(max(2 * len(decided), _FEWEST_RANKED), batch_requests)
-        progress(len(decisions) / len(requests))
-    return decisions
+        for decision in _commit(policy, ledger, with_ids(some[: first_alike(some)], ledger.requests)):
+            done += 1
+            yield decision
+        size = min(max(2 * (done - first), _FEWEST_RANKED), batch_requests)
 
 
 def with_ids(requests: Sequence[Request], first: int = 0) -> list[Request]:
@@ -44,7 +55,7 @@ def with_ids(requests: Sequence[Request], first: int = 0) -> list[Request]:
     ]
 
 
-def _commit(policy: Policy, ledger: Ledger, requests: list[Request]) -> list[PlayedDecision]:
+def _commit(policy: Policy, ledger: Ledger, requests: list[Request]) -> Iterator[PlayedDecision]:
     """Paced prices hold only until time changes the ledger, so they may decide just the first requests."""
     spec, first = ledger.spec, requests[0]
     is_paced = policy.pacer is not None and not first.force
@@ -53,8 +64,12 @@ def _commit(policy: Policy, ledger: Ledger, requests: list[Request]) -> list[Pla
         and first.amends is None
         and not (first.force or any(each.time is not None for each in requests))
     ):
-        return [ledger.decide((), request) for request in requests]
+        yield from (ledger.decide((), request) for request in requests)
+        return
     flat = flatten(requests, spec)
+    if is_paced and len(requests) > 1 and _is_quicker_in_turn(policy, ledger, requests, flat):
+        yield from _in_turn(policy, ledger, requests, flat)
+        return
     if first.force:
         ranking = rank_forced(flat.batch, spec)
     else:
@@ -69,10 +84,40 @@ def _commit(policy: Policy, ledger: Ledger, requests: list[Request]) -> list[Pla
             ranking = rank_amendment(growth, ranking, of_growth, spec.serves_all)
     ranked = [flat.options[option] for option in ranking.ranked.tolist()]
     starts = ranking.ranked_start.tolist()
-    decisions: list[PlayedDecision] = []
+    events = ledger.events
     for k, request in enumerate(requests):
-        if k and is_paced and request.time is not None and float(request.time) >= ledger.next_event:
-            break
         ledger.advance(request.time)
-        decisions.append(ledger.decide(ranked[starts[k] : starts[k + 1]], request))
-    return decisions
+        if k and is_paced and ledger.events > events:
+            return
+        yield ledger.decide(ranked[starts[k] : starts[k + 1]], request)
+
+
+def _is_quicker_in_turn(policy: Policy, ledger: Ledger, requests: list[Request], flat: Flattened) -> bool:
+    uses_so_far = ledger.count * len(flat.batch.amount) / len(requests)
+    return (
+        uses_so_far < ledger.events * _USES_FOR_A_BATCH
+        and bool(policy.pacer and policy.pacer.can_rank_in_turn)
+        and policy.only_for_period in (None, ledger.period)
+        and all(each.time is not None for each in requests)
+    )
+
+
+def _in_turn(
+    policy: Policy, ledger: Ledger, requests: list[Request], flat: Flattened
+) -> Iterator[PlayedDecision]:
+    """Each meets the balances of its own moment, so only the period's end cuts these short."""
+    assert policy.pacer
+    view = ledger.view(numbers=())
+    clock = np.maximum.accumulate(np.array([each.time for each in requests], np.float64)).clip(view.now)
+    priced, charges = policy.priced(requests, flat, view, view.now, clock)
+    in_turn = policy.pacer.in_turn(priced, request_keys(requests, ledger.spec.seed), view, charges)
+    options, names = flat.options, [name for option in flat.options for name in option.use]
+
+    def balance_of(use: int) -> float:
+        return ledger.balance_of(names[use])
+
+    for k, request in enumerate(requests):
+        ledger.advance(request.time)
+        if ledger.period != view.period:
+            return
+        yield ledger.decide([options[each] for each in in_turn.ranked(k, balance_of)], request)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from service.core import calendar
-from service.core.arrays import Floats, Ints, sums
+from service.core.arrays import Floats, Ints, quantiles, sums
 from service.core.batch import Batch
 from service.core.samples import Finals, Samples
 from service.core.traffic import Traffic
@@ -96,7 +96,7 @@ def _through(
     lasting = expected.progress_of_use[~excerpt.is_timed[translation.resource[expected.resource]]]
     if not len(lasting):
         return requests.progress_of_use
-    by_place = np.quantile(lasting, (np.arange(place[-1] + 1) + 0.5) / (place[-1] + 1))
+    by_place = quantiles(lasting, (np.arange(place[-1] + 1) + 0.5) / (place[-1] + 1))
     return np.where(
         excerpt.is_timed[resource], requests.progress_of_use, by_place[place.clip(0)][requests.request_of_use]
     )

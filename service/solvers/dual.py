@@ -54,7 +54,7 @@ class Dual:
         use_start = requests.use_start.astype(np.int32 if len(requests.amount) < 2**31 else np.int64)
         self._use: Any = csr_array((requests.amount, requests.resource, use_start), shape)
         self._use_by_resource = self._use.T
-        self._is_yes_or_no = problem == "allocation" and bool((np.diff(requests.option_start) == 1).all())
+        self._is_yes_or_no = problem == "allocation" and requests.has_one_option_each
         self._weight = np.ones(len(requests)) if weight is None else weight
         weighted = (
             requests.amount

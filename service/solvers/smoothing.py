@@ -13,6 +13,8 @@ SMOOTHING = 0.02
 
 def highest(requests: Batch, by_option: Floats, floor: float = -np.inf) -> Floats:
     """Each request's largest entry, or the floor if that is more."""
+    if requests.has_one_option_each:
+        return np.maximum(by_option, floor)
     top = np.full(len(requests), floor)
     np.maximum.at(top, requests.request_of_option, by_option)
     return top
@@ -27,7 +29,8 @@ def typical_value(problem: Problem, requests: Batch) -> float:
     else:
         gain = highest(requests, requests.value) + highest(requests, -requests.value)
     gain = gain[gain > 0]
-    return float(np.median(gain)) if len(gain) else 0.0
+    gain.sort()  # quicker than `np.median`
+    return float(gain[(len(gain) - 1) // 2] + gain[len(gain) // 2]) / 2 if len(gain) else 0.0
 
 
 def stakes(problem: Problem, requests: Batch, typical: Floats | float) -> Floats:

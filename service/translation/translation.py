@@ -140,7 +140,7 @@ class Translation:
             resources=resources, kin=(), horizon=max(round(stated.horizon * self.stretch), 1)
         )
 
-    def priced(self, requests: Samples, now: float | None = None) -> Priced:
+    def priced(self, requests: Samples, now: float | Floats | None = None) -> Priced:
         """Given the time `now` they are live, and each must have a time. Otherwise they are samples."""
         batch = requests.batch
         resource = requests.accounts.resource.astype(np.int32)[batch.resource]
@@ -202,7 +202,7 @@ class Translation:
         }
 
     def _by_calendars(
-        self, requests: Samples, resource: Ints, column: Ints, through: Floats, now: float | None
+        self, requests: Samples, resource: Ints, column: Ints, through: Floats, now: float | Floats | None
     ) -> None:
         """Fills in how far through its span each use is, and picks its part of the season."""
         zone, time = self.stated.timezone, requests.time
@@ -211,7 +211,9 @@ class Translation:
                 continue
             placed = calendar.place(every, time, zone, start)
             if now is not None:
-                share = calendar.through(placed, calendar.span_at(every, now, zone, start))
+                share = calendar.through(
+                    placed, np.floor(calendar.place(every, np.atleast_1d(now), zone, start))
+                )
             elif np.isnan(time).any() or np.ptp(placed) < 0.8:  # they say nothing of the rest of a span
                 share = _evenly_spread(np.arange(len(time)))
             else:
@@ -241,8 +243,9 @@ class Translation:
             batch, resource = requests.batch, requests.accounts.resource[requests.batch.resource]
             usual = np.zeros(len(self.stated.resources))
             usual[list(self.returning)] = list(self.returning.values())
-            held = (usual[resource] > 0).nonzero()[0]
-            amount[held] = batch.amount[held] * seconds[held] / usual[resource[held]]
+            # With no times to go by, as when a rolling limit was lifted, a use counts as a usual one.
+            is_held = (usual[resource] > 0) & (self.expectations is not None or seconds > 0)
+            amount = np.divide(batch.amount * seconds, usual[resource], out=amount.copy(), where=is_held)
         return value, amount
 
 
