@@ -53,6 +53,7 @@ class NamedKey(Body):
 
 
 class KeysFile(Body):
+    format: Literal[1] = 1
     keys: list[NamedKey]
 
 
@@ -95,4 +96,4 @@ def read_keys(path: Path) -> list[NamedKey]:
 def as_content(keys: list[NamedKey]) -> bytes:
     """One key to a line, for a diff to show."""
     lines = ",".join(f"\n  {key.model_dump_json()}" for key in keys)
-    return f'{{"keys": [{lines}\n]}}\n'.encode()
+    return f'{{"format": 1, "keys": [{lines}\n]}}\n'.encode()
