@@ -15,8 +15,8 @@ from tests.support.stored_format import restore
 from tests.support.traffic import answered, feed
 from tests.support.waiting import wait_for
 
-VERSION_1, VERSION_2 = (json.loads((ROOT / f"tests/fixtures/format-{k}.json").read_text()) for k in (1, 2))
-FIXTURES = {1: VERSION_1, 2: VERSION_2}
+FIXTURES = {k: json.loads((ROOT / f"tests/fixtures/format-{k}.json").read_text()) for k in (1, 2, 3)}
+VERSION_1 = FIXTURES[1]
 
 
 def assert_holds(reply, expected):
@@ -31,27 +31,19 @@ def assert_holds(reply, expected):
         assert reply == (pytest.approx(expected, rel=1e-10) if isinstance(expected, float) else expected)
 
 
-@pytest.mark.parametrize("name", VERSION_1)
-def test_format_version_1_opens_and_answers_as_it_did(service, redis_server, name):
-    allocator = Allocator(service.http, name)
-    restore(redis_server.client, VERSION_1[name]["keys"])
-    for method, path, body, expected in VERSION_1[name]["calls"]:
-        assert_holds(ok(service.http.request(method, path, json=body)), expected)
-    assert_holds(ok(allocator.post("train")), {"version": 2, "samples": 40})
-    assert service.http.delete(allocator.path).status_code == 204
-
-
-@pytest.mark.parametrize("name", VERSION_2)
-def test_format_version_2_opens_and_answers_as_it_did(service, redis_server, name):
-    allocator = Allocator(service.http, name)
-    restore(redis_server.client, VERSION_2[name]["keys"])
-    for method, path, body, expected in VERSION_2[name]["calls"]:
-        assert_holds(ok(service.http.request(method, path, json=body)), expected)
-    assert ok(allocator.post("train"))["samples"] in (40, 42)
-    assert service.http.delete(allocator.path).status_code == 204
-
-
 @pytest.mark.parametrize(("fixture", "name"), [(k, name) for k in FIXTURES for name in FIXTURES[k]])
+def test_each_format_opens_and_answers_as_it_did(service, redis_server, fixture, name):
+    allocator, stored = Allocator(service.http, name), FIXTURES[fixture][name]
+    restore(redis_server.client, stored["keys"])
+    for method, path, body, expected in stored["calls"]:
+        assert_holds(ok(service.http.request(method, path, json=body)), expected)
+    trained = ok(allocator.post("train"))
+    assert trained["version"] > 1
+    assert trained["samples"] == (40 if name in VERSION_1 else 42)
+    assert service.http.delete(allocator.path).status_code == 204
+
+
+@pytest.mark.parametrize(("fixture", "name"), [(k, name) for k in (1, 2) for name in FIXTURES[k]])
 def test_an_older_format_answers_alike_once_it_has_been_migrated(service, redis_server, fixture, name):
     allocator, stored = Allocator(service.http, name), FIXTURES[fixture][name]
     restore(redis_server.client, stored["keys"])

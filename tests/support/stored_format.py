@@ -42,6 +42,19 @@ SPECS_IN_TIME = {
 }
 START = 1_900_000_000
 
+PLANS = {
+    "a": {"max": 9, "rolling_seconds": 86_400},
+    "é": {"max": 900, "resets": "year", "start": "2029-03-20"},
+    "u:*": {"max": 2, "rolling_seconds": 200_000},
+    "u:1": {"max": 3, "resets": "month", "start": "2030-01-31"},
+    "wallet:*": {"max": 0, "resets": "never"},
+}
+KEEPS_HISTORY = {**TIMED, "journal_entries": 50, "retention_seconds": 10**7, "admission": {"use": {"wallet:ada": 1}}}
+SPECS_WITH_HISTORY = {
+    "history": (PLANS, KEEPS_HISTORY),
+    "paced-history": (PLANS, {**KEEPS_HISTORY, "mode": "paced", "window": {"every": "month"}}),
+}
+
 
 def traffic(seed, count):
     rng = random.Random(seed)
@@ -127,18 +140,53 @@ def live_in_time(allocator, family):
     ]
 
 
+def live_with_history(allocator):
+    """Likewise for rolling limits, billing days, credits, amendments, usage and the journal."""
+    before = live_in_time(allocator, "u")
+    credit = {"id": "paid", "resource": "wallet:ada", "amount": 5.5}
+    ok(allocator.post("credits", credit))
+    assert allocator.post("admit").status_code == 200
+    when = START + 11 * 14_400
+    for id, amount, terms in [("order", 2, {"hold_seconds": 10**6}), ("more", 3, {"amends": "order"})]:
+        allocator.decide(option(value=9, **{"wallet:ada": amount}), id=id, time=when, **terms)
+    calls = [
+        ("GET", "/events?limit=1000", None),
+        ("GET", "/usage?every=hour", None),
+        ("POST", "/credits", credit),
+        ("POST", "/release", {"id": "more"}),
+        ("POST", "/decide?detail=true", request(option(value=9, a=9, **{"u:1": 1}), id="long", time=when)),
+    ]
+    after = [
+        ("GET", "/resources?family=wallet", None),
+        ("GET", "/usage", None),
+        ("GET", "/events?limit=1000", None),
+    ]
+    first, last = ([(verb, allocator.path + route, body) for verb, route, body in each] for each in (calls, after))
+    return [*first, *before, *last]
+
+
 def as_text(stored):
+    """A sorted set's pairs end in a score, and a stream's in an entry."""
+    if isinstance(stored, float):
+        return stored
     if isinstance(stored, list):
-        return [(as_text(member), score) for member, score in stored]
+        return [tuple(map(as_text, pair)) for pair in stored]
     if isinstance(stored, dict):
         return {as_text(key): as_text(value) for key, value in stored.items()}
     return base64.b64encode(stored).decode()
 
 
+def as_bytes(fields):
+    return {base64.b64decode(name): base64.b64decode(text) for name, text in fields.items()}
+
+
 def restore(client, keys):
     for key, stored in keys.items():
         if isinstance(stored, dict):
-            client.hset(key, mapping={base64.b64decode(k): base64.b64decode(v) for k, v in stored.items()})
+            client.hset(key, mapping=as_bytes(stored))
+        elif isinstance(stored, list) and isinstance(stored[0][1], dict):
+            for id, entry in stored:
+                client.xadd(key, as_bytes(entry), base64.b64decode(id))
         elif isinstance(stored, list):
             client.zadd(key, {base64.b64decode(member): score for member, score in stored})
         else:
@@ -148,11 +196,13 @@ def restore(client, keys):
 def record(folder):
     fixture = {}
     with RedisServer(folder / "redis") as redis, Service(folder, redis.url) as service:
-        for name, (resources, spec) in (SPECS | SPECS_IN_TIME).items():
+        for name, (resources, spec) in (SPECS | SPECS_IN_TIME | SPECS_WITH_HISTORY).items():
             allocator = Allocator(service.http, name)
             if name in SPECS:
                 calls = live_a_little(allocator.create(resources, horizon=2000, **spec))
-                allocator.patch(resources={"a": {"extra": 1}})  # which needs the second format
+                allocator.patch(resources={"a": {"extra": 1}})
+            elif name in SPECS_WITH_HISTORY:
+                calls = live_with_history(allocator.create(resources, horizon=None, **spec))
             else:
                 calls = live_in_time(
                     allocator.create(resources, horizon=None, **spec), "night" if name == "season" else "u"
