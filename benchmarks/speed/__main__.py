@@ -1,4 +1,4 @@
-"""Prints the table of docs/reference/speed.md, and exits with 1 if a target is missed. Needs wrk."""
+"""Prints the table of docs/reference/speed.md, and exits with 1 if a figure has regressed. Needs wrk."""
 
 import argparse
 import shutil
@@ -25,7 +25,7 @@ from benchmarks.speed import (
     training,
 )
 from benchmarks.speed.commits import FIRST_RELEASE, LAST_RELEASE
-from benchmarks.speed.figures import HEADER, Figure
+from benchmarks.speed.figures import HEADER, Figure, verdict
 from benchmarks.speed.rig import Rig
 from storage.embedded import embedded_server
 
@@ -62,7 +62,7 @@ def main() -> int:
     args = parser.parse_args()
     if not shutil.which("wrk"):
         parser.error("wrk is not installed")
-    missed = 0
+    figures = []
     with (
         tempfile.TemporaryDirectory(prefix="allotment-speed-") as folder,
         embedded_server(Path(folder)) as url,
@@ -74,8 +74,8 @@ def main() -> int:
                 Rig(Path(folder), url, client, args.workloads), args.rounds, args.seconds
             ):
                 print(figure, flush=True)
-                missed += not figure.is_met
-    return 1 if missed else 0
+                figures.append(figure)
+    return verdict(figures)
 
 
 if __name__ == "__main__":
