@@ -1,7 +1,5 @@
 """What `allotment decide` prints for each request: a line of a table, of JSON or of CSV."""
 
-import csv
-import sys
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -10,8 +8,6 @@ from allotment.client import ApiError, Decision
 
 _TITLES = ("ID", "OPTION", "REASON", "VALUE", "DETAIL")
 _WIDTHS = (32, 16, 10, 12, 0)
-# A spreadsheet would run a cell that starts so.
-_STARTS_A_FORMULA = ("=", "+", "-", "@")
 
 
 class Item(NamedTuple):
@@ -37,16 +33,9 @@ def print_json_line(item: Item, slot: Decision | ApiError, is_first: bool) -> No
 
 
 def print_csv_line(item: Item, slot: Decision | ApiError, is_first: bool) -> None:
-    writer = csv.writer(sys.stdout, lineterminator="\n")
     if is_first:
-        writer.writerow(["row", *map(str.lower, _TITLES)])
-    writer.writerow([item.row, *map(_as_text, _cells(item, slot))])
-
-
-def _as_text(cell: output.Cell) -> output.Cell:
-    if not isinstance(cell, str):
-        return cell
-    return "'" * cell.lstrip().startswith(_STARTS_A_FORMULA) + exits.printable(cell)
+        output.print_csv(["row", *map(str.lower, _TITLES)])
+    output.print_csv([item.row, *_cells(item, slot)])
 
 
 def _cells(item: Item, slot: Decision | ApiError) -> tuple[output.Cell, ...]:

@@ -104,6 +104,11 @@ def limits(group: Any) -> None:
     group.add_argument("--learn", action=argparse.BooleanOptionalAction, help="learn from live traffic")
 
 
+def journal(parser: argparse.ArgumentParser) -> None:
+    about = "keep at least so many of the latest events; 0 keeps none"
+    parser.add_argument("--journal-entries", type=int, metavar="N", help=about)
+
+
 def spec(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("the allocator", "In place of a spec file, or to override one.")
     limits(group)

@@ -8,17 +8,23 @@ from allotment.cli.specs import limits_of, stated_spec
 from allotment.client.replies import Allocator
 from service.core.errors import Invalid
 
+_CHANGES = ("horizon", "learn", "now", "journal_entries")
+
 
 def create(args: argparse.Namespace) -> int:
     remote.check_name(args, args.spec)
     if not args.spec and not (args.max or args.min or args.resources):
         args.usage_error("give a SPEC file, or --max or --resources")
     spec = stated_spec(args, args.spec)
+    if args.journal_entries is not None:
+        spec["journal_entries"] = args.journal_entries
     remote.check_sendable(spec)
     with remote.connect(args) as client:
         made = client.create(args.name, spec)
     advice = ""
-    if made.learn:
+    if made.admission and made.mode != "strict":
+        advice = f"\nNext: allotment admit {made.name} HEADER=VALUE"
+    elif made.learn:
         advice = f"\nNext: allotment decide {made.name} REQUESTS, or train it first if you have samples"
     elif made.policy is None:
         advice = f"\nNext: allotment train {made.name} SAMPLES"
@@ -26,9 +32,7 @@ def create(args: argparse.Namespace) -> int:
 
 
 def update(args: argparse.Namespace) -> int:
-    changes = {
-        name: given for name in ("horizon", "learn", "now") if (given := getattr(args, name)) is not None
-    }
+    changes = {name: given for name in _CHANGES if (given := getattr(args, name)) is not None}
     if resources := limits_of(args, {}) | dict.fromkeys(args.ordinary or ()):
         changes["resources"] = resources
     if not changes:

@@ -1,5 +1,6 @@
 """What commands print. It is plain text, so users' text is never taken for markup."""
 
+import csv
 import json
 import re
 import sys
@@ -17,6 +18,8 @@ if TYPE_CHECKING:  # slow to load, and `convert` needs none of it
 Cell = str | float | Decimal | None
 
 _WIDEST_CELL = 48
+# A spreadsheet would run a cell that starts so.
+_STARTS_A_FORMULA = ("=", "+", "-", "@")
 _NOT_ASCII = re.compile(r"[^\x00-\x7e]+")
 _ENCODER = msgspec.json.Encoder(decimal_format="number")
 
@@ -85,6 +88,16 @@ def print_table(
                 (column < text_columns or (ends_with_text and column == kept[-1]) for column in kept),
             )
         )
+
+
+def print_csv(cells: Iterable[Cell]) -> None:
+    csv.writer(sys.stdout, lineterminator="\n").writerow(map(_for_a_spreadsheet, cells))
+
+
+def _for_a_spreadsheet(cell: Cell) -> Cell:
+    if isinstance(cell, str):
+        return "'" * cell.lstrip().startswith(_STARTS_A_FORMULA) + printable(cell)
+    return f"{cell:f}" if isinstance(cell, Decimal) else cell
 
 
 def print_warnings(warnings: Iterable[str], name: str | None = None) -> None:

@@ -98,6 +98,7 @@ def _create(parser: ArgumentParser) -> None:
     _remote(parser, description, examples)
     parser.add_argument("spec", metavar="SPEC", nargs="?", help="a JSON spec, or - for standard input")
     flags.spec(parser)
+    flags.journal(parser)
     flags.reading(parser, leave_out=["date_order"])
 
 
@@ -170,6 +171,12 @@ def _credit(parser: ArgumentParser) -> None:
     flags.signed_amount(parser, "credit", "it lasts until the next reset; a negative one takes back")
 
 
+def _admit(parser: ArgumentParser) -> None:
+    description = "Make a proxy's check, which is charged. It exits with 1 if the call may not pass."
+    _remote(parser, description, "allotment admit api X-User=ada && ./nightly-job")
+    parser.add_argument("headers", metavar="HEADER=VALUE", nargs="*", help="those that the admission names")
+
+
 def _status(parser: ArgumentParser) -> None:
     examples = """
         allotment status
@@ -180,6 +187,31 @@ def _status(parser: ArgumentParser) -> None:
     parser.add_argument("--all", action="store_true", help="show every resource, member in use and refit")
 
 
+def _usage(parser: ArgumentParser) -> None:
+    examples = """
+        allotment usage llm
+        allotment usage llm --every hour --from 2030-03-12 --until 2030-03-13
+        allotment usage llm --every month --csv > usage.csv
+    """
+    _remote(parser, "Show what was decided and used in each hour, day or month that had traffic.", examples)
+    parser.add_argument("--every", choices=("hour", "day", "month"), default="day", help="default: day")
+    parser.add_argument("--from", dest="since", metavar="TIME", help="a day or time, local to the allocator")
+    parser.add_argument("--until", metavar="TIME", help="up to, but not including, this one")
+    parser.add_argument("--csv", action="store_true", help="print CSV, with a column for each resource")
+
+
+def _events(parser: ArgumentParser) -> None:
+    examples = """
+        allotment events llm
+        allotment events llm --follow --json >> events.ndjson
+        allotment events llm --csv > events.csv
+    """
+    _remote(parser, "Print the journal, oldest first. The allocator needs --journal-entries.", examples)
+    parser.add_argument("--follow", "-f", action="store_true", help="go on to print new events as they come")
+    parser.add_argument("--after", metavar="CURSOR", help="start after the event with this cursor")
+    parser.add_argument("--csv", action="store_true", help="print CSV, with a row for each resource changed")
+
+
 def _update(parser: ArgumentParser) -> None:
     examples = """
         allotment update hotel --max night:2030-07-14=100
@@ -187,6 +219,7 @@ def _update(parser: ArgumentParser) -> None:
     """
     _remote(parser, "Change limits, add resources, or top some up. Spend and the policy are kept.", examples)
     flags.limits(parser)
+    flags.journal(parser)
     flags.amounts(parser, "--extra", "so much more than max, until the next reset")
     parser.add_argument(
         "--ordinary", metavar="MEMBER", action="append", help="give it its family's limits again"
@@ -243,10 +276,13 @@ COMMANDS = {
     "create": Command("manage.create", "create an allocator", _create),
     "train": Command("train.run", "train an allocator on samples", _train),
     "decide": Command("decide.run", "decide a file or a pipe", _decide),
+    "admit": Command("admit.run", "ask as a proxy does whether a call may pass", _admit),
     "settle": Command("settle.settle", "give a decision its final use and value", _settle),
     "release": Command("settle.release", "give a decision's use back", _release),
     "credit": Command("credit.run", "add to a wallet or a budget", _credit),
     "status": Command("status.run", "show an allocator, or list them", _status),
+    "usage": Command("history.usage", "show what was used, by hour, day or month", _usage),
+    "events": Command("history.events", "print the journal, or follow it", _events),
     "update": Command("manage.update", "change limits, or top them up", _update),
     "next-period": Command("manage.next_period", "start the next period", _next_period),
     "delete": Command("manage.delete", "delete an allocator", _delete),

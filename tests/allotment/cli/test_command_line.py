@@ -9,7 +9,6 @@ from pathlib import Path
 import openpyxl
 import pytest
 
-from allotment.cli import main
 from tests.support.allocators import option, request
 from tests.support.service import Service, clean_environment
 from tests.support.traffic import bids, feed
@@ -17,26 +16,6 @@ from tests.support.traffic import bids, feed
 ROWS = [["request", "value", "fri", "sat"], ["a", 300.5, 1, 1], ["b", 120, 1, 0], ["c", 90, 0, 1]]
 CSV = "".join(",".join(map(str, row)) + "\n" for row in ROWS)
 SEAT = json.dumps(request(option(seats=1)))
-
-
-@pytest.fixture
-def run(service, capsys, monkeypatch, tmp_path):
-    """Runs a command in a folder of its own, checks its exit code, and gives what it printed."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("ALLOTMENT_URL", service.url)
-    monkeypatch.setenv("NO_PROXY", "*")
-    monkeypatch.delenv("ALLOTMENT_KEY", raising=False)
-
-    def command(*arguments, code=0):
-        try:
-            given = main(arguments)
-        except SystemExit as stop:
-            given = stop.code
-        printed = capsys.readouterr()
-        assert given == code, printed
-        return printed
-
-    return command
 
 
 def saved(name, text):
@@ -250,3 +229,14 @@ def test_a_missing_misspelt_or_misplaced_name_gets_the_cure(run, allocator):
     assert "allotment train NAME past.csv" in run("train", file, code=2).err
     assert f"allotment decide {name} past.csv" in run("decide", file, name, code=2).err
     assert "is a spec, not samples" in run("train", name, saved("s.json", '{"resources": {}}'), code=1).err
+
+
+def test_a_check_exits_with_1_if_the_call_may_not_pass(run, allocator):
+    spec = {"resources": {"user:*": {"max": 1, "resets": "year"}}, "admission": {"use": {"user:{X-User}": 1}}}
+    assert "allotment admit" in run("create", allocator.name, saved("spec.json", json.dumps(spec))).out
+    assert run("admit", allocator.name, "X-User=a=b").out.endswith(": admitted\n")
+    assert "refused: exhausted; try again in" in run("admit", allocator.name, "X-User=a=b", code=1).out
+    assert "X-User" in run("admit", allocator.name, code=1).err
+    for wrong in (["X-User"], ["X User=a"], ["X-User=a", "x-user=b"]):
+        run("admit", allocator.name, *wrong, code=2)
+    assert allocator.status()["ledger"]["requests"] == 2
