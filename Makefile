@@ -5,7 +5,7 @@ PINS ?= constraints.txt
 PIP := -m pip install --quiet --disable-pip-version-check $(PIP_FLAGS)
 PIP_INSTALL := $(BIN)/python $(PIP) $(if $(PINS),--constraint $(PINS)) --editable
 
-.PHONY: run install test lint lowest install-lowest benchmark chaos compose proxies
+.PHONY: run install test lint lowest install-lowest benchmark chaos compose proxies litellm
 
 run: install
 	$(BIN)/allotment serve $(FLAGS)
@@ -49,6 +49,16 @@ proxies: $(VENV)/.installed-test $(if $(filter caddy traefik,$(PROXIES)),$(VENV)
 
 $(VENV)/proxies:
 	micromamba create --quiet --yes --prefix $(abspath $@) --override-channels --channel conda-forge caddy traefik
+
+# Installs LiteLLM's proxy in an environment of its own, which is too slow for the other checks.
+litellm: $(VENV)/.installed-test $(VENV)/litellm/.installed
+	$(VENV)/litellm/bin/python $(PIP) ./packages/client
+	TEST_LITELLM_IN=$(abspath $(VENV))/litellm $(BIN)/pytest --capture=no tests/litellm_proxy/check_*.py $(FLAGS)
+
+$(VENV)/litellm/.installed: tests/litellm_proxy/requirements.txt
+	$(PYTHON) -m venv $(VENV)/litellm
+	$(VENV)/litellm/bin/python $(PIP) --requirement $<
+	@touch $@
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'

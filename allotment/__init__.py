@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from allotment.backtesting import backtest
-    from allotment.client import ApiError, AsyncClient, Client, Decision
+    from allotment.client import ApiError, AsyncClient, Client, Decision, Hold, Refused
     from allotment.converting import convert
 
-__all__ = ["ApiError", "AsyncClient", "Client", "Decision", "backtest", "convert"]
+__all__ = ["ApiError", "AsyncClient", "Client", "Decision", "Hold", "Refused", "backtest", "convert"]
 _HOMES = {"backtest": "backtesting", "convert": "converting"}
 
 

@@ -80,6 +80,8 @@ def test_a_reader_can_run_the_readme_and_then_each_guide(terminal):
     for guide in [each for each in GUIDES if each != RECIPES]:
         script = "".join(blocks((ROOT / f"docs/guides/{guide}.md").read_text()))
         printed = terminal.run(script)
+        if guide == "history":
+            assert re.search(r"^customer:ada 4.50*\ncustomer:bob 3[.0]*$", printed, re.MULTILINE)
         if script.startswith("allotment backtest"):
             assert re.match(gain, printed), guide
             assert set(re.findall(r'"reason":"(\w+)"', printed)) == {"chosen"}, guide

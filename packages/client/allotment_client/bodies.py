@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import uuid
 from collections.abc import Iterable, Iterator, Mapping
 from decimal import Decimal
@@ -32,6 +33,7 @@ KEYWORDS = frozenset(
     {"id", "time", "value", "use", "member", "from_date", "until_date", "cancelled"}
     | {"final", "final_value", "seconds", "option", "where", "split", "quantity", "order"}
 )
+_FRAMING = ("content-length", "transfer-encoding")
 _BLOCK_BYTES = 2**18
 _BLOCK_SAMPLES = 500
 
@@ -81,6 +83,16 @@ def _refuse_non_finite(value: Any, place: str) -> None:
     elif isinstance(value, list | tuple):
         for index, item in enumerate(value):
             _refuse_non_finite(item, f"{place}[{index}]")
+
+
+def checked_headers(headers: Mapping[str, str]) -> dict[str, str]:
+    """Raises ValueError for what HTTP cannot carry, which httpx would report as an outage."""
+    for name, text in headers.items():
+        if not re.fullmatch(r"[\w!#$%&'*+.^`|~-]+", name, re.ASCII) or name.lower() in _FRAMING:
+            raise ValueError(f"{name!r} cannot be sent as a header's name")
+        if re.search(r"[\x00-\x08\x0a-\x1f\x7f\ud800-\udfff]", text):
+            raise ValueError(f"{name}: a header cannot hold a control character, or what is not text")
+    return {name.lower(): text.strip(" \t") for name, text in headers.items()}
 
 
 def new_id() -> str:

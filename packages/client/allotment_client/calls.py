@@ -1,5 +1,6 @@
 """One call as data, and what to make of each answer to it. Nothing here does I/O."""
 
+import math
 import random
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -36,19 +37,32 @@ class Call(Generic[Reply]):
     ids: tuple[str, ...] = ()
     repeatable: bool = True  # running it twice has the effect of running it once
     slow: bool = False  # its answer takes as long as the work does
+    charges_blindly: bool = False  # it has no id, and even after a 503 it may have been charged
+    read_head: Callable[[httpx.Response], Reply | None] | None = None  # for a reply that is in the headers
+    # Makes a reply from an outage's error, or from a reply with such errors in it; True lets calls through.
+    in_outage: Callable[[Any, bool], Reply] | None = None
+    key_header: str | None = None  # where the key goes, if the route does not read Authorization
 
-    def conclude(self, answer: Answer, attempt: int, retries: int) -> "Reply | Call[Reply] | Wait":
+    def conclude(
+        self, answer: Answer, attempt: int, retries: int, seconds_left: float = math.inf
+    ) -> "Reply | Call[Reply] | Wait":
         """The reply, the next call, or how long to wait before another attempt. Raises ApiError."""
-        may_retry = attempt < retries and (not isinstance(self.body, Upload) or self.body.rewinds)
+        asked = answer.headers.get("retry-after", "") if isinstance(answer, httpx.Response) else ""
+        wait = _wait(attempt, asked)
+        can_resend = not isinstance(self.body, Upload) or self.body.rewinds
+        may_retry = attempt < retries and wait.seconds < seconds_left and can_resend
         if isinstance(answer, httpx.RequestError):
             if may_retry and (self.repeatable or isinstance(answer, _NEVER_SENT)):
-                return _wait(attempt)
+                return wait
             cause = str(answer) or type(answer).__name__
             detail = f"no answer from {answer.request.url.netloc.decode()}: {cause}"
             raise ApiError("unreachable", detail, None, self.ids) from answer
         status = answer.status_code
-        if may_retry and (status == 503 or (status in _LOST_BY_A_GATEWAY and self.repeatable)):
-            return _wait(attempt, answer.headers.get("retry-after", ""))
+        may_have_run = status in _LOST_BY_A_GATEWAY or (status == 503 and self.charges_blindly)
+        if may_retry and status in (503, *_LOST_BY_A_GATEWAY) and (self.repeatable or not may_have_run):
+            return wait
+        if self.read_head and (from_head := self.read_head(answer)) is not None:
+            return from_head
         try:
             if not answer.is_success:
                 raise msgspec.json.decode(answer.content, type=Problem).exception(self.ids)
@@ -59,7 +73,7 @@ class Call(Generic[Reply]):
         # A batch or stream may fail in part. What was decided replays when it is sent again.
         slots = reply if isinstance(reply, list) else []
         if may_retry and any(isinstance(slot, ApiError) and slot.status == 503 for slot in slots):
-            return _wait(attempt)
+            return wait
         return reply
 
 

@@ -2,11 +2,14 @@
 
 from datetime import datetime
 from decimal import Decimal
+from typing import Any
 
 from msgspec import Struct
 
 Amounts = dict[str, Decimal]
 Prices = dict[str, float | None]
+
+OUTAGE = "outage"  # the reason of an answer that the client gave, because the service could not
 
 
 class ApiError(Exception):
@@ -81,6 +84,22 @@ class Decision(_Additions, omit_defaults=True):
     policy: int
     replayed: bool
     explain: Explanation | None = None
+
+    @property
+    def let_through(self) -> bool:
+        """Its option comes from `on_outage="allow"`, and no budget was asked."""
+        return self.reason == OUTAGE and self.option is not None
+
+
+class Admission(Struct):
+    admitted: bool
+    id: str
+    reason: str
+    retry_after_seconds: float | None = None
+
+    @property
+    def let_through(self) -> bool:
+        return self.reason == OUTAGE and self.admitted
 
 
 class Settled(Struct):
@@ -220,6 +239,8 @@ class Allocator(Struct):
     timezone: str = "UTC"
     season_days: int | None = None
     now: datetime | None = None
+    journal_entries: int = 0
+    admission: dict[str, Any] | None = None
 
 
 class Summary(Struct):
@@ -273,6 +294,44 @@ class HistoryPage(Struct):
     samples: int
     history: list[HistoryEntry]
     next: int | None
+
+
+class UsageSpan(Struct):
+    start: datetime
+    reasons: dict[str, int]
+    value: float
+    use: Amounts
+
+
+class Usage(Struct):
+    usage: list[UsageSpan]
+
+
+class Event(Struct, omit_defaults=True):
+    kind: str
+    id: str | None
+    time: datetime
+    change: Amounts
+    key: str | None
+    cursor: str
+    period: int
+    # Of its decision:
+    option: str | None = None
+    reason: str | None = None
+    value: float | None = None
+    value_change: float | None = None
+    decided_at: datetime | None = None
+    replaces: str | None = None
+    amends: str | None = None
+    # Of a credit:
+    resource: str | None = None
+    amount: Decimal | None = None
+    update: dict[str, Any] | None = None
+
+
+class Events(Struct):
+    events: list[Event]
+    next: str
 
 
 class Drift(Struct):

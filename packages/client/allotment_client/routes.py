@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Coroutine, Iterable, Mapping
 from dataclasses import replace
+from datetime import date
 from decimal import Decimal
 from functools import partial, wraps
 from importlib import import_module
@@ -10,15 +11,17 @@ from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any, Concatenate, Generic, Literal, ParamSpec, TypeVar, overload
 from urllib.parse import quote
 
+import httpx
 import msgspec
 
-from . import replies
+from . import outages, replies
 from .bodies import (
     MEDIA_TYPES,
     Fields,
     Format,
     Samples,
     Upload,
+    checked_headers,
     encode,
     identified,
     needs_converting,
@@ -43,6 +46,8 @@ class route(Generic[Arguments, Reply]):
     def __init__(self, describe: Callable[Concatenate[Any, Arguments], Call[Reply]]) -> None:
         self.describe = describe
 
+    @overload
+    def __get__(self, client: None, owner: type) -> Callable[Concatenate[Any, Arguments], Call[Reply]]: ...
     @overload
     def __get__(self, client: "Client", owner: type) -> Callable[Arguments, Reply]: ...
     @overload
@@ -96,7 +101,7 @@ class Routes:
 
     @route
     def update(self, /, name: str, **fields: Any) -> Call[replies.Allocator]:
-        """Change `horizon`, `learn` or `now`, or change, add or top up `resources`. Spend is kept."""
+        """Change what a PATCH can, such as `horizon`, or change, add or top up `resources`. Spend is kept."""
         return Call("PATCH", _path(name), _as(replies.Allocator), encode(fields))
 
     @route
@@ -136,6 +141,25 @@ class Routes:
         return Call("GET", _path(name, "history"), _as(replies.HistoryPage), query=query)
 
     @route
+    def usage(
+        self,
+        name: str,
+        *,
+        every: Literal["hour", "day", "month"] = "day",
+        since: date | str | None = None,
+        until: date | str | None = None,
+    ) -> Call[replies.Usage]:
+        """What was decided and used in each local span that had traffic. `since` is the API's `from`."""
+        bounds = {"from": since, "until": until}
+        query = {key: each.isoformat() if isinstance(each, date) else each for key, each in bounds.items()}
+        return Call("GET", _path(name, "usage"), _as(replies.Usage), query={"every": every, **query})
+
+    @route
+    def events(self, name: str, *, after: str | None = None, limit: int = 100) -> Call[replies.Events]:
+        """One page of the journal. Pass its `next` as `after`, also once the page is empty."""
+        return Call("GET", _path(name, "events"), _as(replies.Events), query={"after": after, "limit": limit})
+
+    @route
     def learning(self, name: str) -> Call[replies.Learning]:
         """Live traffic against the forecast, and the latest refits."""
         return Call("GET", _path(name, "learning"), _as(replies.Learning))
@@ -165,7 +189,23 @@ class Routes:
         """Choose one of the request's options, or none, and charge it."""
         id, body = identified(request)
         query = {"explain": explain or None, "dry_run": dry_run or None, "detail": detail or None}
-        return Call("POST", _path(name, "decide"), _as(Decision), body, query, ids=(id,))
+        path, in_outage = _path(name, "decide"), partial(outages.decision, id, body)
+        return Call("POST", path, _as(Decision), body, query, ids=(id,), in_outage=in_outage)
+
+    @route
+    def admit(self, name: str, headers: Mapping[str, str] | None = None) -> Call[replies.Admission]:
+        """A proxy's check: the spec's `admission` makes a request of these headers. Each one is charged."""
+        return Call(
+            "POST",
+            _path(name, "admit"),
+            _not_an_admission,
+            headers=checked_headers(headers or {}),
+            repeatable=False,
+            charges_blindly=True,
+            read_head=_admission,
+            in_outage=outages.admission,
+            key_header="allotment-key",
+        )
 
     @route
     def decide_batch(
@@ -194,6 +234,7 @@ class Routes:
             {"detail": detail or None},
             headers,
             ids,
+            in_outage=partial(outages.slots, sent),
         )
 
     @route
@@ -305,7 +346,24 @@ def batch_call(
     ids, body = tuple(id for id, _ in sent), b'{"requests":[%b]}' % b",".join(body for _, body in sent)
     query = {"explain": explain or None, "dry_run": dry_run or None, "detail": detail or None}
     path = _path(name, "decide", "batch")
-    return Call("POST", path, partial(_slots_under, "decisions", ids, Decision), body, query, ids=ids)
+    read = partial(_slots_under, "decisions", ids, Decision)
+    return Call("POST", path, read, body, query, ids=ids, in_outage=partial(outages.slots, sent))
+
+
+def _admission(answer: httpx.Response) -> replies.Admission | None:
+    if answer.status_code not in (200, 429) or "allotment-reason" not in answer.headers:
+        return None
+    retry_after = answer.headers.get("retry-after", "")
+    return replies.Admission(
+        answer.is_success,
+        answer.headers.get("allotment-id", ""),
+        answer.headers["allotment-reason"],
+        float(retry_after) if retry_after.isdecimal() else None,
+    )
+
+
+def _not_an_admission(body: bytes) -> replies.Admission:
+    raise msgspec.DecodeError("it has no Allotment-Reason header")
 
 
 def _endings(path: str, field: str, asked: list[Fields], kind: type[Reply]) -> Call[list[Reply | ApiError]]:

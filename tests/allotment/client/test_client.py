@@ -119,3 +119,20 @@ def test_the_async_client_has_the_same_methods_awaited(service, allocator):
             return [slot.option for slot in (*at_once, *in_turn)]
 
     assert asyncio.run(options()) == ["accept"] * 8 + [None] * 2
+
+
+def test_an_admission_is_a_result_whether_it_passes_or_not(client, allocator):
+    resources, admission = {"user:*": {"max": 1, "resets": "year"}}, {"use": {"user:{X-User}": 1}}
+    assert client.create(allocator.name, resources=resources, admission=admission).admission["use"]
+    first, second = (client.admit(allocator.name, {"X-User": "zoë"}) for _ in range(2))
+    assert (first.admitted, first.let_through, second.admitted, second.reason) == (
+        True,
+        False,
+        False,
+        "exhausted",
+    )
+    assert second.retry_after_seconds > 0
+    assert client.decision(allocator.name, first.id).use == {"user:zoë": 1}
+    with pytest.raises(ApiError, match="unfit_header"):
+        client.admit(allocator.name)
+    assert client.update(allocator.name, admission=None).admission is None
