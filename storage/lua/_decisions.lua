@@ -227,6 +227,8 @@ do
     if #decision.record > LARGE_RECORD_BYTES then store.put(META, 'has_large_records', 1) end
   end
 
+  decisions.parsed = parsed
+
   -- Filing needs only these of its parts.
   function decisions.file_new(id, period, record, charge, hold)
     work = work + #record / 256

@@ -9,7 +9,7 @@ for k = 1, #stored, 2 do
   local value = stored[k + 1]
   local entries = value:byte() == 3 and {{period = decode('<d', value, 2), record = sub(value, 18)}}
   for _, entry in ipairs(entries or older_entries(value)) do
-    local decision, lines = decisions.new(stored[k], entry.period, entry.record), {}
+    local decision, lines = decisions.parsed(stored[k], entry.period, entry.record), {}
     for _, account, units, billionths in charges.each(decisions.charge_of(decision)) do
       if account.units < 0 and not decision[Part.RELEASE] then
         lines[#lines + 1] = charges.line(account, units, billionths, false)
