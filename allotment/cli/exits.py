@@ -33,7 +33,7 @@ _IN_COMMANDS = {
     "PATCH `now` first": "run `allotment update {} --now TIME` first",
     "PATCH `now` to the right one": "run `allotment update {} --now TIME` with the right one",
     "then PATCH it": "then run `allotment update {} --extra`",
-    "PATCH its limits, horizon or learn": "change its limits, horizon or learn with `allotment update {}`",
+    "PATCH its limits, horizon, learn or journal_entries": "change what `allotment update {}` can change",
     "DELETE it": "run `allotment delete {}`",
 }
 

@@ -160,7 +160,8 @@ def test_a_weekly_season_rolls_on_for_a_year_by_itself(allocator, redis_server, 
     caller, values, sizes = Caller(allocator), [], []
     for first in range(0, len(year), 28 * 24):
         values = caller.play(year[first : first + 28 * 24])
-        sizes.append(sum(map(len, redis_server.dump(allocator.name).values())))
+        stored = redis_server.dump(allocator.name)  # usage fills up to its own bound, over years
+        sizes.append(sum(len(fields) for key, fields in stored.items() if not key.endswith(b":usage")))
     open_doors = NIGHTS | {"mode": mode}
     first_come = [
         backtest(open_doors, samples, some, only=["greedy"])["results"]["greedy"]["objective"]

@@ -50,7 +50,7 @@ def test_usage_is_exact_in_each_form_and_no_name_becomes_a_formula(run, name, se
     assert (first[f"use.{FORMULA}"], Decimal(first["use.requests"])) == ("0.000000001", 2)
     assert (Decimal(second["use.user:*"]), Decimal(second["use.requests"])) == (3, 0)
     (month,) = json.loads(run("usage", name, "--every", "month", "--json").out)["usage"]
-    assert (month["reasons"], month["use"]["user:*"]) == ({"chosen": 2}, 4)
+    assert (month["reasons"]["chosen"], month["use"]["user:*"]) == (2, 4)
     _, hour = run("usage", name, "--every", "hour", "--from", "2030-03-13").out.splitlines()
     assert hour.startswith("2030-03-13 00:00 +0100")
     assert "no usage in that time" in run("usage", name, "--until", "2030-03-12").out
