@@ -9,11 +9,9 @@ from benchmarks.speed.rig import Rig, prepare
 from benchmarks.speed.runs import Result, compared, decide_rate, in_turns
 from storage.keys import keys_of
 
-# The last release read single calls round the HTTP parser. That bought a tenth, too little to keep.
-_WITHOUT_A_PARSER = 1.1
 TARGETS = {
     FIRST_RELEASE: {"single": 1.0, "batch": 1.25},
-    LAST_RELEASE: {"single": round(0.9 / _WITHOUT_A_PARSER, 2), "batch": 0.9},
+    LAST_RELEASE: {"single": 0.9, "batch": 0.9},
 }
 
 
