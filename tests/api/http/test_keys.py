@@ -296,6 +296,15 @@ def test_a_fault_in_the_file_is_named_and_the_command_leaves_the_file_alone(tmp_
     assert json.loads(file.read_text()) == {"keys": keys}
 
 
+def test_the_file_states_its_format_and_a_later_one_is_left_alone(tmp_path, capsys):
+    add = ["keys", "add", "--role", "read", "--file", str(file := tmp_path / "keys.json")]
+    assert main([*add, "a"]) == 0
+    assert (stored := json.loads(file.read_text()))["format"] == 1
+    file.write_text(later := json.dumps(stored | {"format": 2}))
+    assert main([*add, "b"]) == 1
+    assert ("format" in capsys.readouterr().err, file.read_text()) == (True, later)
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_commands_at_once_lose_no_change_to_a_file_that_windows_saved(tmp_path, capsys, encoding):
     (file := tmp_path / "keys.json").write_text(file_of(), encoding)
