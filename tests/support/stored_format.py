@@ -49,7 +49,12 @@ PLANS = {
     "u:1": {"max": 3, "resets": "month", "start": "2030-01-31"},
     "wallet:*": {"max": 0, "resets": "never"},
 }
-KEEPS_HISTORY = {**TIMED, "journal_entries": 50, "retention_seconds": 10**7, "admission": {"use": {"wallet:ada": 1}}}
+KEEPS_HISTORY = {
+    **TIMED,
+    "journal_entries": 50,
+    "retention_seconds": 10**7,
+    "admission": {"use": {"wallet:ada": 1}},
+}
 SPECS_WITH_HISTORY = {
     "history": (PLANS, KEEPS_HISTORY),
     "paced-history": (PLANS, {**KEEPS_HISTORY, "mode": "paced", "window": {"every": "month"}}),
@@ -161,7 +166,9 @@ def live_with_history(allocator):
         ("GET", "/usage", None),
         ("GET", "/events?limit=1000", None),
     ]
-    first, last = ([(verb, allocator.path + route, body) for verb, route, body in each] for each in (calls, after))
+    first, last = (
+        [(verb, allocator.path + route, body) for verb, route, body in each] for each in (calls, after)
+    )
     return [*first, *before, *last]
 
 

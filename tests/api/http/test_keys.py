@@ -299,7 +299,8 @@ def test_a_fault_in_the_file_is_named_and_the_command_leaves_the_file_alone(tmp_
 def test_the_file_states_its_format_and_a_later_one_is_left_alone(tmp_path, capsys):
     add = ["keys", "add", "--role", "read", "--file", str(file := tmp_path / "keys.json")]
     assert main([*add, "a"]) == 0
-    assert (stored := json.loads(file.read_text()))["format"] == 1
+    stored = json.loads(file.read_text())
+    assert stored["format"] == 1
     file.write_text(later := json.dumps(stored | {"format": 2}))
     assert main([*add, "b"]) == 1
     assert ("format" in capsys.readouterr().err, file.read_text()) == (True, later)
