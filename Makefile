@@ -13,7 +13,7 @@ run: install
 install: $(VENV)/.installed
 
 test: $(VENV)/.installed-test
-	$(BIN)/pytest --numprocesses 3 --dist loadfile $(FLAGS)
+	$(BIN)/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder $(FLAGS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -7,6 +7,7 @@ from uuid import uuid4
 
 import psutil
 
+from storage.keys import keys_of
 from tests.support.allocators import Allocator
 from tests.support.proxy import Proxy
 from tests.support.redis_server import RedisServer
@@ -98,8 +99,9 @@ class Rig(ExitStack):
 
     def restore_old_snapshot(self):
         with self.redis.client.pipeline() as together:
+            together.delete(*keys_of(self._allocator.name))
             for key, dumped in self._snapshot.items():
-                together.restore(key, 0, dumped, replace=True)
+                together.restore(key, 0, dumped)
             together.execute()
 
     def forget_a_record_and_drop_its_reply(self):
