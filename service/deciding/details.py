@@ -96,8 +96,7 @@ def _wait_seconds(
 
 def least_values(stated: Batch, ranking: Ranking) -> Floats:
     """By option: the value at which it is expected to earn just what it costs."""
-    priced = ranking.priced
-    cost = priced.cost(np.where(priced.amount > 0, ranking.price, 0.0))
+    priced, cost = ranking.priced, ranking.costs
     is_scaled = (stated.value != 0) & (priced.value != stated.value)
     with np.errstate(divide="ignore", invalid="ignore"):
         least: Floats = np.where(is_scaled & (cost > 0), cost * stated.value / priced.value, cost)

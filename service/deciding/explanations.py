@@ -4,8 +4,6 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from service.core.arrays import Floats
 from service.core.batch import Batch, Flattened
 from service.core.spec import Spec
@@ -19,7 +17,7 @@ def explain(flat: Flattened, ranking: Ranking, index: int, spec: Spec) -> dict[s
     options = flat.options[first_option : first_option + len(stated.value)]
     price = ranking.price[flat.batch.use_start[first_option] :][: len(stated.amount)]
     value = 0.0 if spec.problem == "load_balancing" else priced.value
-    scores = value - priced.cost(np.where(priced.amount > 0, price, 0.0))
+    scores = value - ranking.costs[first_option : first_option + len(options)]
     ranked = ranking.ranked[ranking.ranked_start[index] : ranking.ranked_start[index + 1]]
     amounts = iter(priced.amount.tolist())
     return {
