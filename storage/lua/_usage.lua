@@ -8,7 +8,7 @@ local usage = {}
 do
   local QUARTER_SECONDS = 900
   local VALUE_SLOT = -6 -- a reason's is its negative, and a resource's is its index
-  local PAGE_SLOTS, PAGE_BYTES, LARGEST_VALUE = 16, 400, 1e290
+  local SLOT_BYTES, PAGE_SLOTS, PAGE_BYTES, LARGEST_VALUE = 16, 16, 400, 1e290
   local MOST_SPANS = {[Resets.HOUR] = 1000, [Resets.DAY] = 800, [Resets.MONTH] = 120}
   local MOST_BYTES = 2 ^ 24 -- for each of those
   local WAITING = 'W' -- the field with the waiting quarter, and what its pages' fields start with
@@ -157,18 +157,23 @@ do
       end
     end
     store.read_ahead(Keys.usage, fields, {}, true)
+    -- Only the stretch that changes is decoded, since among many resources that is mostly one slot.
     for first, slots in pairs(slots_by_page) do
-      local count = 2 * math.min(PAGE_SLOTS, allocator.resources - first)
+      local lowest, highest = math.min(unpack(slots)), math.max(unpack(slots))
       local page = store.get(Keys.usage, slots.field) or ''
-      local amounts = amounts_in(page .. string.rep('\0', 8 * count - #page))
+      local missing = SLOT_BYTES * math.min(PAGE_SLOTS, allocator.resources - first) - #page
+      if missing > 0 then page = page .. string.rep('\0', missing) end
+      local shape, before = '<' .. string.rep('dd', highest - lowest + 1), SLOT_BYTES * (lowest - first)
+      local amounts = {decode(shape, page, before + 1)}
+      local after = table.remove(amounts)
       for k = 1, #slots do
         local slot = slots[k]
-        local at = 2 * (slot - first) + 1
+        local at = 2 * (slot - lowest) + 1
         local billionths = amounts[at + 1] + (billionths_by[slot] or 0)
         local rest = billionths % BILLION
         amounts[at], amounts[at + 1] = amounts[at] + tally.units[slot] + (billionths - rest) / BILLION, rest
       end
-      store.put(Keys.usage, slots.field, encode('<' .. string.rep('d', count), unpack(amounts, 1, count)))
+      store.put(Keys.usage, slots.field, sub(page, 1, before) .. encode(shape, unpack(amounts)) .. sub(page, after))
     end
   end
 
