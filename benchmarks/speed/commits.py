@@ -1,11 +1,13 @@
 """Earlier commits, to measure beside. They need the git history, and run on today's packages."""
 
+import compileall
 import os
 import subprocess
 import sys
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -31,6 +33,14 @@ def checkout(commit: str, folder: Path) -> Path:
     return tree
 
 
+@cache
+def _compile(tree: Path) -> None:
+    """As pip does. Under PYTHONDONTWRITEBYTECODE, every start would otherwise compile the source."""
+    for package in ("allotment", "allotment/client", "api", "service", "storage"):
+        if (tree / package).is_dir():
+            compileall.compile_dir(tree / package, quiet=1)
+
+
 def run_command(
     arguments: Sequence[str | Path],
     tree: Path = ROOT,
@@ -38,6 +48,7 @@ def run_command(
     weighs: bool = False,
 ) -> Run:
     """`allotment ARGUMENTS`, from that tree. Weighing its memory slows it, so time another run."""
+    _compile(tree)
     environment = {name: value for name, value in os.environ.items() if not name.endswith("_NUM_THREADS")}
     environment |= {"PYTHONPATH": str(tree), **(variables or {})}
     command = [sys.executable, "-m", "allotment", *map(str, arguments)]
