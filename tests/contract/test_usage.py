@@ -1,5 +1,7 @@
 """What was spent in each local hour, day and month stays known, exactly, after its budget has reset."""
 
+import random
+from collections import Counter
 from decimal import Decimal
 
 import pytest
@@ -146,6 +148,18 @@ def test_the_oldest_hours_go_first_and_their_days_still_take_corrections(allocat
     assert [seconds(span["start"]) for span in hours] == [NOON + k * 3600 for k in range(100, 1100)]
     assert usage(allocator)[0]["use"] == {"usd": 16}
     assert sum(span["use"]["usd"] for span in usage(allocator, "month")) == 1104
+
+
+def test_a_use_leaves_the_other_resources_usage_alone_also_as_more_are_declared(allocator):
+    on_its_own_clock(allocator, {"r0": 1000})
+    draw, names, told = random.Random(1), ["r0"], Counter()
+    for step in range(1, 45):
+        names.append(f"r{step}")
+        ok(allocator.http.patch(allocator.path, json={"resources": {names[-1]: 1000}}))
+        use = {name: draw.randint(1, 9) / 4 for name in draw.sample(names, 2)}
+        ask(allocator, NOON + 200 * step, use=use)
+        told.update(use)
+    assert [span["use"] for span in usage(allocator)] == [told]
 
 
 def test_many_resources_keep_fewer_spans_within_a_bound_in_bytes(allocator, redis_server):
