@@ -16,6 +16,7 @@ import psutil
 ROOT = Path(__file__).parents[2]
 FIRST_RELEASE = "64df235"
 LAST_RELEASE = "1ac813c"
+PACKAGES = ("allotment", "api", "service", "storage")
 _POLL_SECONDS = 0.02
 
 
@@ -36,7 +37,7 @@ def checkout(commit: str, folder: Path) -> Path:
 @cache
 def _compile(tree: Path) -> None:
     """As pip does. Under PYTHONDONTWRITEBYTECODE, every start would otherwise compile the source."""
-    for package in ("allotment", "allotment/client", "api", "service", "storage"):
+    for package in (*PACKAGES, "allotment/client"):  # that is a link, which compileall would not follow
         if (tree / package).is_dir():
             compileall.compile_dir(tree / package, quiet=1)
 

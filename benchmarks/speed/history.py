@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from benchmarks.speed import traffic
-from benchmarks.speed.commits import ROOT
+from benchmarks.speed.commits import PACKAGES, ROOT
 from benchmarks.speed.figures import Figure
 from benchmarks.speed.rig import Rig, prepare
 from benchmarks.speed.runs import Result, compared, decide_rate, in_turns
@@ -43,7 +43,7 @@ def measure(rig: Rig, rounds: int, seconds: int) -> Iterator[Figure]:
 
 def _without_usage(folder: Path) -> Path:
     tree = folder / "without-usage"
-    for package in ("allotment", "api", "service", "storage"):
+    for package in PACKAGES:
         shutil.copytree(ROOT / package, tree / package, dirs_exist_ok=True)
     (tree / "storage/lua/_usage.lua").write_text(_NO_USAGE, encoding="utf-8")
     return tree
