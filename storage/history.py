@@ -13,7 +13,7 @@ from storage.layout import BILLION, Charge, Event, Reason
 from storage.ledger import Revision
 from storage.scripts import past_backlog
 
-# As `_usage.lua` and `_journal.lua` describe them.
+# As `_pages.lua` and `_journal.lua` describe them.
 _PAGE_BYTES, _FIRST_RESOURCE_SLOT = 256, 6
 _EVENT, _SIZE, _EVENT_TEXTS = struct.Struct("<BBddddd"), struct.Struct("<I"), 6
 

@@ -24,6 +24,7 @@ _FOR_THE_LEDGER = (
     "_older_records",
     "_decisions",
     "_credits",
+    "_pages",
     "_usage",
     "_journal",
     "_detail",

@@ -8,7 +8,7 @@ local LONGEST_SECONDS = {60, 5400, 26 * 3600, 170 * 3600, 746 * 3600, 8786 * 360
 do
   local LARGEST_DOUBLE = 1.7976931348623157e308
   -- One more command costs Redis about as much as reading, or writing, this many amounts needlessly.
-  local AMOUNTS_READ_PER_COMMAND, AMOUNTS_WRITTEN_PER_COMMAND = 256, 32
+  local AMOUNTS_READ_PER_COMMAND, AMOUNTS_WRITTEN_PER_COMMAND = 96, 32
   local periods = {}
 
   local function read_amount(key, whole, offset)

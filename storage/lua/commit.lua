@@ -24,7 +24,8 @@ look(args.revision)
 if allocator.version > 0 and redis.call('EXISTS', allocator.refit_id and Keys.refit or Keys.policy) == 0 then
   refuse('policy_damaged')
 end
-accounts.expected_uses = #uses / USE_BYTES
+-- Mostly only a request's first option is looked at.
+accounts.expected_uses = #uses / USE_BYTES / math.max(#options / OPTION_BYTES / #ids, 1)
 if args.dry_run and args.resume == '' and ledger.tidy(0) then return '' end
 
 local period_before, now_before = allocator.period, encode('<d', allocator.now)

@@ -5,4 +5,4 @@ look(args.revision)
 accounts.expected_uses = 0
 if ledger.tidy(0) then return '' end
 usage.save(true)
-return {usage.spans(args.kind, args.first or -math.huge, args.last or math.huge)}
+return {pages.of_spans(args.kind, args.first or -math.huge, args.last or math.huge)}

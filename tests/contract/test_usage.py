@@ -162,6 +162,23 @@ def test_a_use_leaves_the_other_resources_usage_alone_also_as_more_are_declared(
     assert [span["use"] for span in usage(allocator)] == [told]
 
 
+def test_usage_is_exact_at_every_step_while_charges_wait_within_a_bound(allocator, redis_server):
+    names, key = [f"r{k}" for k in range(40)], f"allotment:{{{allocator.name}}}:usage"
+    on_its_own_clock(allocator, {name: {} for name in names} | {"user:*": {"max": 99, "resets": "day"}})
+    draw, told, waiting = random.Random(1), Counter(), []
+    for step in range(80):
+        name = draw.choice(names)
+        ask(allocator, NOON + 15 * step, str(step), use={name: 2, f"user:{step}": 1})
+        told.update({name: 2, "user:*": 1})
+        if step % 3 == 0:
+            ok(allocator.post("settle", {"id": str(step), "use": {name: 0.5}}))
+            told.subtract({name: 1.5, "user:*": 1})
+        assert [span["use"] for span in usage(allocator)] == [+told]
+        waiting.append(sum(field.startswith(b"L") for field in redis_server.client.hkeys(key)))
+    assert 10 < max(waiting) < 30
+    assert min(waiting[20:55]) <= 1
+
+
 def test_many_resources_keep_fewer_spans_within_a_bound_in_bytes(allocator, redis_server):
     on_its_own_clock(allocator, {f"r{k}": {} for k in range(20_000)})
     use = {f"r{k}": 1 for k in range(0, 20_000, 16)}
