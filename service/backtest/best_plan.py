@@ -110,7 +110,9 @@ def _held(
     moments = np.unique(time[uses])
     start = budget[uses] * (len(moments) + 1) + moments.searchsorted(time[uses])
     end = budget[uses] * (len(moments) + 1) + moments.searchsorted(time[uses] + seconds[uses])
+    # No more is held at an instant than at the next, unless something ends between them.
     instants = np.unique(start)
+    instants = instants[np.unique(instants.searchsorted(end[end > start])) - 1]
     covered = int((instants.searchsorted(end) - instants.searchsorted(start)).sum())
     instants = instants[:: covered // MOST_HELD_USES + 1]
     first = instants.searchsorted(start)

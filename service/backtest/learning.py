@@ -36,6 +36,7 @@ class Keeper:
         self._seed = seed
         self._room_bytes = room_bytes
         self._highest_first: list[tuple[float, bytes]] = []
+        self._members: dict[bytes, None] = {}  # the same, in an order that is quicker to walk
         self._size_bytes = 0
         self._cutoff: dict[int, float] = {}
         self._rank_of: dict[tuple[int, int], float] = {}  # of the accepted ones, by period and place
@@ -66,15 +67,17 @@ class Keeper:
 
     @property
     def members(self) -> list[bytes]:
-        return [member for _, member in self._highest_first]
+        return list(self._members)
 
     def _push(self, rank: float, member: bytes) -> None:
         heapq.heappush(self._highest_first, (-rank, member))
+        self._members[member] = None
         self._size_bytes += len(member) + kept.OVERHEAD_BYTES
 
     def _make_room(self) -> None:
         while self._size_bytes > self._room_bytes:
             negated_rank, member = heapq.heappop(self._highest_first)
+            self._members.pop(member, None)
             self._size_bytes -= len(member) + kept.OVERHEAD_BYTES
             self._cutoff[self.era] = min(self._cutoff.get(self.era, 0.0), self.era - negated_rank)
 

@@ -53,6 +53,13 @@ def sums(group: Ints, numbers: Floats, groups: int) -> Floats:
     return np.bincount(group, numbers, groups).astype(np.float64, copy=False)
 
 
+def order_within(group: Floats | Ints, numbers: Floats | Ints) -> Ints:
+    """As `np.lexsort((numbers, group))`, and far quicker where small groups are in order already."""
+    pairs = np.empty(len(group), np.complex128)
+    pairs.real, pairs.imag = group, numbers
+    return pairs.argsort(kind="stable")
+
+
 def quantiles(values: Floats, shares: Floats) -> Floats:
     """Those of `np.quantile`, which selects each by itself, and so is slow for many."""
     ordered, place = np.sort(values), (len(values) - 1) * shares

@@ -60,7 +60,8 @@ class Samples:
         """Each after the place of its options. Work on a chunk needs little memory beside the whole."""
         for first in range(0, len(self), _CHUNK_REQUESTS):
             last = min(first + _CHUNK_REQUESTS, len(self))
-            yield slice(*self.batch.option_start[[first, last]]), self.take(np.arange(first, last))
+            chunk = self if last - first == len(self) else self.take(np.arange(first, last))
+            yield slice(*self.batch.option_start[[first, last]]), chunk
 
     def only_options(self, options: Ints) -> "Samples":
         return self._with(self.batch.only_options(options), options, slice(None))

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from service.core.arrays import Floats, Ints, has_one_each
+from service.core.arrays import Floats, Ints, has_one_each, order_within
 from service.core.batch import Batch
 
 _MAX_PASSES = 64
@@ -32,17 +32,18 @@ def demand_steps(requests: Batch, score: Floats, refusal: float) -> Steps:
         amount = requests.amount[own]
         resource = requests.resource[own].astype(np.int64)
         return Steps(own, resource, own, (score[own] - refusal) / amount, np.zeros(len(own)), amount)
-    by_score = np.lexsort((-score, requests.request_of_option))
+    by_score = order_within(requests.request_of_option, -score)
     rank = np.empty(len(score), np.int64)
     rank[by_score] = np.arange(len(score)) - requests.option_start[requests.request_of_option]
 
     uses = ((requests.amount > 0) & (score > -np.inf)[requests.option_of_use]).nonzero()[0]
-    pair = requests.request_of_use[uses] << 32 | requests.resource[uses]
-    order = np.lexsort((rank[requests.option_of_use[uses]], pair))
+    resources = int(requests.resource.max(initial=0)) + 1
+    pair = requests.request_of_use[uses] * resources + requests.resource[uses]
+    order = order_within(pair, rank[requests.option_of_use[uses]])
     uses, pair = uses[order], pair[order]
     first = np.diff(pair, prepend=-1) != 0
     group, starts = first.cumsum() - 1, first.nonzero()[0]
-    request, resource = pair[starts] >> 32, pair[starts] & (2**32 - 1)
+    request, resource = np.divmod(pair[starts], resources)
 
     # The best option without the resource has the first rank that the group lacks.
     option = requests.option_of_use[uses]
@@ -57,7 +58,7 @@ def demand_steps(requests: Batch, score: Floats, refusal: float) -> Steps:
 
 def _hull(group: Ints, amount: Floats, score: Floats, without: Floats) -> tuple[Ints, Floats, Floats, Floats]:
     """Within a group the points come best first."""
-    kept = np.lexsort((amount, group)) if len(group) > len(without) else np.arange(len(group))
+    kept = order_within(group, amount) if len(group) > len(without) else np.arange(len(group))
     group, amount, score = group[kept], amount[kept], score[kept]
     kept = ((np.diff(group, prepend=-1) != 0) | (np.diff(amount, prepend=0.0) != 0)).nonzero()[0]
     for _ in range(_MAX_PASSES):

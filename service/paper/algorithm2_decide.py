@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from service.core.arrays import Arrays, Floats, Ints, Keys, starts_of
+from service.core.arrays import Arrays, Floats, Ints, Keys, order_within, starts_of
 from service.core.batch import NO_T, Batch
 from service.core.coins import POSITION_COIN, one_uniform, uniform
 
@@ -60,5 +60,5 @@ def rank(requests: Batch, score: Floats) -> tuple[Ints, Ints]:
     """Each request's worthwhile options, best first: where its list starts, and the lists end to end."""
     worthwhile = (score > -np.inf).nonzero()[0]
     owner = requests.request_of_option[worthwhile]
-    ranked = worthwhile[np.lexsort((-score[worthwhile], owner))]
+    ranked = worthwhile[order_within(owner, -score[worthwhile])]
     return starts_of(np.bincount(owner, minlength=len(requests))), ranked

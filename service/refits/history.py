@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from service.core.accounts import Accounts
-from service.core.arrays import Floats, Ints, starts_of, take_rows
+from service.core.arrays import Floats, Ints, order_within, starts_of, take_rows
 from service.core.batch import LARGEST_VALUE, NO_OPTION, NO_T
 from service.core.placing import beginning, window_place
 from service.core.request import Option, Request
@@ -189,7 +189,7 @@ class Unpacker:
         numbers[places] = list(map(self._number_of.__getitem__, new))
 
         table, rows = self._table, numbers[numbers >= 0]
-        rows = rows[np.lexsort(table.stamps[1::-1, rows])]
+        rows = rows[order_within(table.stamps[0].take(rows), table.stamps[1].take(rows))]
         if table.samples:
             samples = replace(table.samples, outcomes=self._outcomes(rows, ~numbers[numbers < 0]))
             table = table._replace(samples=samples)

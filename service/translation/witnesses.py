@@ -16,7 +16,8 @@ def credible(numbers: Floats, group: Ints, least: float | None = None) -> Floats
     A group with too few for that goes by its median, unless there is a `least` to go by.
     """
     positive = (numbers > 0).nonzero()[0]
-    order = positive[np.lexsort((-numbers[positive], group[positive]))]
+    order = positive[np.argsort(-numbers[positive])]
+    order = order[np.argsort(group[order].astype(np.int64) * len(order) + np.arange(len(order)))]
     first = (np.diff(group[order], prepend=-1) != 0).nonzero()[0]
     count = np.diff(first, append=len(order))
     place = np.maximum(WITNESSES - 1, WITNESSED_SHARE * count).astype(np.int64)
