@@ -50,12 +50,15 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _loaded(module: str) -> ModuleType:
-    """Searching the modules for garbage, as they load and as Python ends, slows every short command."""
+    """Searching the modules for garbage, from their loading until Python ends, slows every short command."""
+    if module in sys.modules:
+        return sys.modules[module]
     atexit.register(gc.freeze)
     gc.disable()
     try:
         return import_module(module)
     finally:
+        gc.freeze()
         gc.enable()
 
 

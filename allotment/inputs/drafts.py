@@ -65,12 +65,9 @@ class Drafts:
         waits = self.cancelled_after[rows]
         for index in np.flatnonzero(~np.isnan(waits)).tolist():
             options[index].outcome = Outcome(0.0, {}, waits.item(index))
-        return [
-            Request([option], id, time=time)
-            for option, id, time in zip(
-                options, _taken(self.ids, rows), _taken(self.times, rows), strict=True
-            )
-        ]
+        unset = [repeat(None)] * 3  # for `t`, `progress` and `period`, since keywords are slow
+        each_alone = [[option] for option in options]
+        return list(map(Request, each_alone, _taken(self.ids, rows), *unset, _taken(self.times, rows)))
 
     def _uses(self, rows: Ints) -> list[Use]:
         stays = self.stays and map(self._stay, *(_taken(column, rows) for column in self.stays))
@@ -111,7 +108,7 @@ def _taken(column: Sequence[str] | NDArray[Any] | None, rows: Ints) -> list[Any]
     if column is None or isinstance(column, str):
         return [column] * len(rows)
     if not isinstance(column, np.ndarray):
-        return list(map(column.__getitem__, rows.tolist()))
+        return [column[row] for row in rows.tolist()]
     taken = column[rows]
     if (are_empty := np.isnan(taken)).any():
         taken = taken.astype(object)

@@ -236,11 +236,11 @@ class Sheet:
         for block in self._body():
             widths.fit_all(block)
             self.rows += block.numbers
+            firsts = as_cells(block.column(0), is_csv)
             for k, column in self._cells.items():
-                cells = as_cells(block.column(k), is_csv)
+                cells = as_cells(block.column(k), is_csv) if k else firsts
                 is_plain = not any(map("".join(cells).__contains__, "Nn-")) or _NULLS.isdisjoint(cells)
                 column += cells if is_plain else ["" if c in _NULLS else c for c in cells]
-            firsts = as_cells(block.column(0), is_csv)
             if not all(firsts) or may_hold_a_total("\n".join(firsts)):
                 for row, cells in zip(block.numbers, block.rows, strict=True):
                     if WITH_TOTAL.search(
