@@ -18,7 +18,11 @@ _ENTRIES = ("--only", "paced,learning,greedy", "--seed", "1")
 
 def measure(rig: Rig, rounds: int, seconds: int) -> Iterator[Figure]:
     old_tree, turns = checkout(LAST_RELEASE, rig.folder), range(min(rounds, 3))
-    for what, make in (("bookings with a season", _bookings), ("auctions with a daily budget", _auctions)):
+    for what, make in (
+        ("bookings with a season", _bookings),
+        ("auctions with a daily budget", _auctions),
+        ("jobs that rent machines", _jobs),
+    ):
         command = make(rig.folder, ROWS)
         now, then = [], []
         for _ in turns:
@@ -66,6 +70,18 @@ def _auctions(folder: Path, rows: int) -> list[str | Path]:
             file.write(f"{at:%F %T},{draw.lognormvariate(0, 0.7):.3f},{draw.uniform(0.5, 1.5):.2f}\n")
     columns = ("--time=At", "--value=Worth", "--use=spend=Price", f"--split={_START + timedelta(2):%F}")
     return ["backtest", path, *columns, f"--max=spend={rows // 16}", "--window=day", *_ENTRIES]
+
+
+def _jobs(folder: Path, rows: int) -> list[str | Path]:
+    draw, path = random.Random(1), folder / f"jobs-{rows}.csv"
+    with path.open("w", encoding="utf-8") as file:
+        file.write("At,Priority,GPUs,Took\n")
+        for at in _times(draw, rows, 14):
+            took = draw.lognormvariate(8, 1)
+            file.write(f"{at:%F %T},{draw.choice((1, 1, 3, 9))},{draw.choice((1, 1, 2, 4))},{took:.0f}\n")
+    columns = ("--time=At", "--value=Priority", "--use=gpu=GPUs", "--seconds=Took")
+    limits = (f"--max=gpu={rows // 200}", "--resets=gpu=never", f"--split={_START + timedelta(7):%F}")
+    return ["backtest", path, *columns, *limits, *_ENTRIES]
 
 
 def _times(draw: random.Random, rows: int, days: int) -> list[datetime]:

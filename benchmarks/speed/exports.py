@@ -68,7 +68,9 @@ def measure(rig: Rig, rounds: int, seconds: int) -> Iterator[Figure]:
     trees, turns = (checkout(LAST_RELEASE, rig.folder), ROOT), range(min(rounds, 3))
     for name, export in EXPORTS.items():
         command = _command(rig.folder, export, ROWS)
-        then, now = zip(*([run_command(command, tree).seconds for tree in trees] for _ in turns), strict=True)
+        then, now = zip(
+            *([run_command(command, tree).seconds for tree in trees] for _ in range(rounds)), strict=True
+        )
         what = f"Converting {ROWS:,} {name}: speed over commit {LAST_RELEASE}"
         behind = f"{median(now):.2f} against {median(then):.1f} s"
         yield Figure(what, ratios([*then], [*now]), "at least", 4, behind)

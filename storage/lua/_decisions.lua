@@ -18,9 +18,9 @@ do
   local set_apart = {} -- by id: the periods that this script has given fields of their own
 
   -- Its table has a place for each part from the start, since growing one is slow.
-  local function parsed(id, period, record, key, field)
+  local function parsed(id, period, record, key)
     local decision, at = {false, false, false, false, false, false, false, false, false, false, false, false,
-      id = id, period = period, record = record, key = key, field = field}, REASON_AT + 1
+      id = id, period = period, record = record, key = key}, REASON_AT + 1
     while at <= #record do
       local kind, bytes
       kind, bytes, at = decode('<BI4c0', record, at)
@@ -31,7 +31,7 @@ do
   end
 
   function decisions.append(decision, kind, bytes)
-    decision[kind], decision.record = bytes, decision.record .. encode('<BI4', kind, #bytes) .. bytes
+    decision[kind], decision.record = bytes, encode('<c0BI4c0', decision.record, kind, #bytes, bytes)
   end
 
   -- The charge that stands, and the period that its lines count from.
@@ -103,8 +103,8 @@ do
       stored = store.get(Keys.lasting, field)
     end
     local _, period, due_at, at = decode(ENTRY, stored)
-    local decision = parsed(id, period, sub(stored, at), Keys.lasting, field)
-    decision.due_at, decision.letter = due_at, expiry_of(decision) and 'H' or 'D'
+    local decision = parsed(id, period, sub(stored, at), Keys.lasting)
+    decision.field, decision.due_at, decision.letter = field, due_at, expiry_of(decision) and 'H' or 'D'
     return decision
   end
 
@@ -142,7 +142,7 @@ do
       record = older_record(period, record, store.get(key, OLDER_SETTLEMENT .. id),
         store.get(key, OLDER_RELEASE .. id))
     end
-    return record and parsed(id, period, record, key, id)
+    return record and parsed(id, period, record, key)
   end
 
   function decisions.latest_lasting(id) return if_there(in_field(id, id)) end

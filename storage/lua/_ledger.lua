@@ -102,8 +102,7 @@ do
     end
     if value ~= value_before then counters[VALUE] = counters[VALUE] + (value - value_before) end
     if is_late or value ~= value_before or final ~= estimate then
-      if not is_late then usage.post(decision, -1) end
-      usage.correct(decision, value, final)
+      usage.correct(decision, value, final, not is_late and value_before, standing)
     end
     if allocator.journal_entries then
       journal.ended(Event.SETTLEMENT, decision, allocator.now, value, is_late and 0 or value_before, final,

@@ -32,13 +32,15 @@ do
 
   -- A value is kept as an amount is, so that taking it back leaves nothing behind.
   local function add_all(tally, sign, value, charge)
+    local unsummed = tally[sign]
+    unsummed[#unsummed + 1] = charge
+    if not value then return end
     if value > LARGEST_VALUE then value = LARGEST_VALUE end
     if value < -LARGEST_VALUE then value = -LARGEST_VALUE end
-    local units_by, billionths_by, fraction, unsummed = tally.units, tally.billionths, value % 1, tally[sign]
+    local units_by, billionths_by, fraction = tally.units, tally.billionths, value % 1
     local rounded = fraction * BILLION + 0.5
     units_by[VALUE_SLOT] = (units_by[VALUE_SLOT] or 0) + sign * (value - fraction)
     billionths_by[VALUE_SLOT] = (billionths_by[VALUE_SLOT] or 0) + sign * (rounded - rounded % 1)
-    unsummed[#unsummed + 1] = charge
   end
 
   local function add_lines(tally, sign, lines)
@@ -93,14 +95,18 @@ do
     return decision[Part.USAGE] and NO_QUARTER or quarter_of(time_of(decision.record))
   end
 
+  local function own_tally(decision, charge_bytes)
+    local quarter = own_quarter(decision)
+    work = work + math.min(charge_bytes / USE_BYTES, pages.last()) / 2 + (tallies[quarter] and 0 or 3)
+    return tallies[quarter] or tally_of(quarter)
+  end
+
   -- Adds what a decision stands for (sign 1), or takes it back (sign -1). It lies in the decision's own
   -- quarter, unless `Part.USAGE` says where. That is empty if an older release made it and counted nothing.
   function usage.post(decision, sign)
     if (decision[Part.USAGE] or '') ~= '' then return add_rows(decision[Part.USAGE], sign) end
-    local quarter, charge = own_quarter(decision), decisions.charge_of(decision)
-    if not tallies[quarter] then work = work + 3 end
-    work = work + math.min(#charge / USE_BYTES, pages.last()) / 2
-    add_all(tally_of(quarter), sign, decisions.value_of(decision), charge)
+    local charge = decisions.charge_of(decision)
+    add_all(own_tally(decision, #charge), sign, decisions.value_of(decision), charge)
   end
 
   local function rows_in(quarter, tally, rows)
@@ -149,14 +155,16 @@ do
     return rows, is_apart
   end
 
-  -- Posts a decision's final value and charge, once what it had has been taken back.
-  function usage.correct(decision, value, charge)
-    if (decision[Part.USAGE] or '') == '' then
-      work = work + math.min(#charge / USE_BYTES, pages.last()) / 2
-      return add_all(tally_of(own_quarter(decision)), 1, value, charge)
+  -- Posts a decision's final value and charge, in place of those that it had unless it was released.
+  function usage.correct(decision, value, charge, value_before, charge_before)
+    if (decision[Part.USAGE] or '') ~= '' then
+      if value_before then usage.post(decision, -1) end
+      local rows = usage.post_after(decision, value, charge, time_of(decision.record))
+      return decisions.append(decision, Part.USAGE, rows)
     end
-    local rows = usage.post_after(decision, value, charge, time_of(decision.record))
-    decisions.append(decision, Part.USAGE, rows)
+    local tally = own_tally(decision, #charge + #charge_before)
+    if value_before then add_all(tally, -1, value ~= value_before and value_before, charge_before) end
+    add_all(tally, 1, value ~= value_before and value, charge)
   end
 
   local function entry_field(number) return encode('<c1I4', 'L', number) end

@@ -4,7 +4,9 @@ import math
 import random
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Generic, TypeVar
+from urllib.parse import quote
 
 import httpx
 import msgspec
@@ -82,3 +84,17 @@ def _wait(attempt: int, retry_after: str = "") -> Wait:
     backoff_seconds = FIRST_WAIT_SECONDS * 2 ** min(attempt, 10) * random.uniform(0.5, 1)
     asked_seconds = float(retry_after) if retry_after.isdecimal() else 0.0
     return Wait(min(asked_seconds + backoff_seconds, LONGEST_WAIT_SECONDS))
+
+
+def path_of(*segments: str | int) -> str:
+    # Dots are escaped too, or httpx would resolve the id ".." as a step up.
+    return "/".join(
+        [
+            "/v1/allocators",
+            *(quote(str(part), safe="", errors="surrogatepass").replace(".", "%2E") for part in segments),
+        ]
+    )
+
+
+def read_as(kind: type[Reply]) -> Callable[[bytes], Reply]:
+    return partial(msgspec.json.decode, type=kind)

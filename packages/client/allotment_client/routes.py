@@ -1,15 +1,10 @@
 """Each route, written once as the call that it makes. `Client` and `AsyncClient` only send those calls."""
 
-import warnings
 from collections.abc import Callable, Coroutine, Iterable, Mapping
-from dataclasses import replace
 from datetime import date
 from decimal import Decimal
 from functools import partial, wraps
-from importlib import import_module
-from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any, Concatenate, Generic, Literal, ParamSpec, TypeVar, overload
-from urllib.parse import quote
 
 import httpx
 import msgspec
@@ -20,15 +15,14 @@ from .bodies import (
     Fields,
     Format,
     Samples,
-    Upload,
     checked_headers,
     encode,
     identified,
-    needs_converting,
     new_id,
 )
-from .calls import Call
+from .calls import Call, path_of, read_as
 from .replies import ApiError, Decision
+from .uploads import upload_call
 
 if TYPE_CHECKING:
     from . import AsyncClient, Client
@@ -69,22 +63,24 @@ class Routes:
     @route
     def create(self, /, name: str, spec: Fields | None = None, **fields: Any) -> Call[replies.Allocator]:
         """Create an allocator from a spec, from keywords, or both. The same spec again changes nothing."""
-        return Call("PUT", _path(name), _as(replies.Allocator), encode({**(spec or {}), **fields}))
+        return Call("PUT", path_of(name), read_as(replies.Allocator), encode({**(spec or {}), **fields}))
 
     @route
     def status(self, name: str) -> Call[replies.Allocator]:
         """The spec, the training report and the ledger."""
-        return Call("GET", _path(name), _as(replies.Allocator))
+        return Call("GET", path_of(name), read_as(replies.Allocator))
 
     @route
     def resources(self, name: str, *, progress: float | None = None) -> Call[replies.Resources]:
         """Each resource's spend against plan, and its price."""
-        return Call("GET", _path(name, "resources"), _as(replies.Resources), query={"progress": progress})
+        return Call(
+            "GET", path_of(name, "resources"), read_as(replies.Resources), query={"progress": progress}
+        )
 
     @route
     def resource(self, name: str, resource: str) -> Call[replies.ResourceStatus]:
         """One resource, or one member of a family."""
-        return Call("GET", _path(name, "resources", resource), _as(replies.ResourceStatus))
+        return Call("GET", path_of(name, "resources", resource), read_as(replies.ResourceStatus))
 
     @route
     def members(
@@ -92,26 +88,26 @@ class Routes:
     ) -> Call[replies.Resources]:
         """One page of a family's members in use. Pass its `next` as `after`."""
         query = {"family": family, "after": after, "limit": limit}
-        return Call("GET", _path(name, "resources"), _as(replies.Resources), query=query)
+        return Call("GET", path_of(name, "resources"), read_as(replies.Resources), query=query)
 
     @route
     def allocators(self, *, after: str | None = None, limit: int = 100) -> Call[replies.AllocatorPage]:
         """One page, in order of name. Pass its `next` as `after`."""
-        return Call("GET", _path(), _as(replies.AllocatorPage), query={"after": after, "limit": limit})
+        return Call("GET", path_of(), read_as(replies.AllocatorPage), query={"after": after, "limit": limit})
 
     @route
     def update(self, /, name: str, **fields: Any) -> Call[replies.Allocator]:
         """Change what a PATCH can, such as `horizon`, or change, add or top up `resources`. Spend is kept."""
-        return Call("PATCH", _path(name), _as(replies.Allocator), encode(fields))
+        return Call("PATCH", path_of(name), read_as(replies.Allocator), encode(fields))
 
     @route
     def delete(self, name: str) -> Call[None]:
-        return Call("DELETE", _path(name), lambda body: None, repeatable=False)
+        return Call("DELETE", path_of(name), lambda body: None, repeatable=False)
 
     @route
     def start_period(self, name: str, period: int) -> Call[replies.Allocator]:
         """`period` is the current one plus one, so that repeating the call changes nothing."""
-        return _post(_path(name, "periods"), replies.Allocator, period=period)
+        return _post(path_of(name, "periods"), replies.Allocator, period=period)
 
     @route
     def train(
@@ -121,24 +117,24 @@ class Routes:
 
         The options are those for reading files and raw exports, as `allotment.backtest` takes them.
         """
-        return _upload(name, "train", replies.TrainingReport, samples, format, options)
+        return upload_call(name, "train", replies.TrainingReport, samples, format, options)
 
     @route
     def start_training(
         self, /, name: str, samples: Samples | None = None, *, format: Format | None = None, **options: Any
     ) -> Call[replies.Training]:
         """As `train`, but returns after the upload. Follow it with `training`."""
-        return _upload(name, "train", replies.Training, samples, format, options, prefer="respond-async")
+        return upload_call(name, "train", replies.Training, samples, format, options, prefer="respond-async")
 
     @route
     def training(self, name: str, id: str) -> Call[replies.Training]:
-        return Call("GET", _path(name, "trainings", id), _as(replies.Training))
+        return Call("GET", path_of(name, "trainings", id), read_as(replies.Training))
 
     @route
     def history(self, name: str, *, offset: int = 0, limit: int = 100) -> Call[replies.HistoryPage]:
         """One page of the simulation. Pass its `next` as `offset`."""
         query = {"offset": offset, "limit": limit}
-        return Call("GET", _path(name, "history"), _as(replies.HistoryPage), query=query)
+        return Call("GET", path_of(name, "history"), read_as(replies.HistoryPage), query=query)
 
     @route
     def usage(
@@ -152,29 +148,31 @@ class Routes:
         """What was decided and used in each local span that had traffic. `since` is the API's `from`."""
         bounds = {"from": since, "until": until}
         query = {key: each.isoformat() if isinstance(each, date) else each for key, each in bounds.items()}
-        return Call("GET", _path(name, "usage"), _as(replies.Usage), query={"every": every, **query})
+        return Call("GET", path_of(name, "usage"), read_as(replies.Usage), query={"every": every, **query})
 
     @route
     def events(self, name: str, *, after: str | None = None, limit: int = 100) -> Call[replies.Events]:
         """One page of the journal. Pass its `next` as `after`, also once the page is empty."""
-        return Call("GET", _path(name, "events"), _as(replies.Events), query={"after": after, "limit": limit})
+        return Call(
+            "GET", path_of(name, "events"), read_as(replies.Events), query={"after": after, "limit": limit}
+        )
 
     @route
     def learning(self, name: str) -> Call[replies.Learning]:
         """Live traffic against the forecast, and the latest refits."""
-        return Call("GET", _path(name, "learning"), _as(replies.Learning))
+        return Call("GET", path_of(name, "learning"), read_as(replies.Learning))
 
     @route
     def samples(self, name: str) -> Call[list[dict[str, Any]]]:
         """The live requests that `learn` has kept, as `train` and `backtest` take them."""
-        return Call("GET", _path(name, "samples"), msgspec.json.Decoder(dict[str, Any]).decode_lines)
+        return Call("GET", path_of(name, "samples"), msgspec.json.Decoder(dict[str, Any]).decode_lines)
 
     @route
     def backtest(
         self, /, name: str, requests: Samples, *, format: Format | None = None, **options: Any
     ) -> Call[dict[str, Any]]:
         """What each mode and rival would earn on these requests, as `allotment.backtest` reports it."""
-        return _upload(name, "backtest", dict[str, Any], requests, format, options)
+        return upload_call(name, "backtest", dict[str, Any], requests, format, options)
 
     @route
     def decide(
@@ -189,15 +187,15 @@ class Routes:
         """Choose one of the request's options, or none, and charge it."""
         id, body = identified(request)
         query = {"explain": explain or None, "dry_run": dry_run or None, "detail": detail or None}
-        path, in_outage = _path(name, "decide"), partial(outages.decision, id, body)
-        return Call("POST", path, _as(Decision), body, query, ids=(id,), in_outage=in_outage)
+        path, in_outage = path_of(name, "decide"), partial(outages.decision, id, body)
+        return Call("POST", path, read_as(Decision), body, query, ids=(id,), in_outage=in_outage)
 
     @route
     def admit(self, name: str, headers: Mapping[str, str] | None = None) -> Call[replies.Admission]:
         """A proxy's check: the spec's `admission` makes a request of these headers. Each one is charged."""
         return Call(
             "POST",
-            _path(name, "admit"),
+            path_of(name, "admit"),
             _not_an_admission,
             headers=checked_headers(headers or {}),
             repeatable=False,
@@ -225,7 +223,7 @@ class Routes:
         """One call, in which any bad request is an ApiError in its own slot and the rest are decided."""
         sent = list(map(identified, requests))
         ids, body = tuple(id for id, _ in sent), b"".join(line + b"\n" for _, line in sent)
-        path, headers = _path(name, "decide", "stream"), {"content-type": MEDIA_TYPES["ndjson"]}
+        path, headers = path_of(name, "decide", "stream"), {"content-type": MEDIA_TYPES["ndjson"]}
         return Call(
             "POST",
             path,
@@ -241,14 +239,14 @@ class Routes:
     def decision(self, name: str, id: Id, *, period: int | None = None) -> Call[replies.RecordedDecision]:
         """A recorded decision, with its settlement or release."""
         return Call(
-            "GET", _path(name, "decisions", id), _as(replies.RecordedDecision), query={"period": period}
+            "GET", path_of(name, "decisions", id), read_as(replies.RecordedDecision), query={"period": period}
         )
 
     @route
     def holds(self, name: str, *, after: str | None = None, limit: int = 100) -> Call[replies.Holds]:
         """One page of the open holds, the first to expire first. Pass its `next` as `after`."""
         query = {"held": True, "after": after, "limit": limit}
-        return Call("GET", _path(name, "decisions"), _as(replies.Holds), query=query)
+        return Call("GET", path_of(name, "decisions"), read_as(replies.Holds), query=query)
 
     @route
     def settle(
@@ -266,7 +264,7 @@ class Routes:
         With `force`, a hold that has already expired is charged too.
         """
         return _post(
-            _path(name, "settle"),
+            path_of(name, "settle"),
             replies.Settlement,
             id=id,
             use=use,
@@ -280,12 +278,14 @@ class Routes:
         self, name: str, settlements: Iterable[Fields]
     ) -> Call[list[replies.Settlement | ApiError]]:
         """One call. Each has the fields of `settle`, and one that fails is an ApiError in its own slot."""
-        return _endings(_path(name, "settle", "batch"), "settlements", list(settlements), replies.Settlement)
+        return _endings(
+            path_of(name, "settle", "batch"), "settlements", list(settlements), replies.Settlement
+        )
 
     @route
     def release(self, name: str, id: Id, *, period: int | None = None) -> Call[replies.Release]:
         """Give a decision's use back."""
-        return _post(_path(name, "release"), replies.Release, id=id, period=period)
+        return _post(path_of(name, "release"), replies.Release, id=id, period=period)
 
     @route
     def release_batch(
@@ -293,29 +293,31 @@ class Routes:
     ) -> Call[list[replies.Release | ApiError]]:
         """One call. Each is an id or has the fields of `release`, and one that fails is an ApiError."""
         asked = [each if isinstance(each, Mapping) else {"id": each} for each in releases]
-        return _endings(_path(name, "release", "batch"), "releases", asked, replies.Release)
+        return _endings(path_of(name, "release", "batch"), "releases", asked, replies.Release)
 
     @route
     def credit(self, name: str, id: Id, resource: str, amount: float | Decimal) -> Call[replies.Credit]:
         """Add to what a resource or a member may use, until its next reset. Each id counts once."""
-        return _post(_path(name, "credits"), replies.Credit, id=id, resource=resource, amount=amount)
+        return _post(path_of(name, "credits"), replies.Credit, id=id, resource=resource, amount=amount)
 
     @route
     def start_survey(
         self, name: str, *, samples: int | None = None, t: Iterable[int] | None = None
     ) -> Call[replies.Query]:
         """Train by pricing queries. Give the number of samples, or the `t` of each."""
-        return _post(_path(name, "surveys"), replies.Query, samples=samples, t=None if t is None else list(t))
+        return _post(
+            path_of(name, "surveys"), replies.Query, samples=samples, t=None if t is None else list(t)
+        )
 
     @route
     def survey(self, name: str, id: str) -> Call[replies.Query]:
         """The query that awaits its answer."""
-        return Call("GET", _path(name, "surveys", id), _as(replies.Query))
+        return Call("GET", path_of(name, "surveys", id), read_as(replies.Query))
 
     @route
     def answer(self, name: str, query: replies.Query, use: Use) -> Call[replies.Query]:
         """Say what the sample would buy at the query's prices, and get the next query."""
-        return _post(_path(name, "surveys", query.id, "answers"), replies.Query, step=query.step, use=use)
+        return _post(path_of(name, "surveys", query.id, "answers"), replies.Query, step=query.step, use=use)
 
     @route
     def quote(
@@ -323,17 +325,17 @@ class Routes:
     ) -> Call[replies.Quote]:
         """Posted prices for one buyer."""
         id = new_id() if id is None else id
-        return _post(_path(name, "quotes"), replies.Quote, id=id, t=t, progress=progress)
+        return _post(path_of(name, "quotes"), replies.Quote, id=id, t=t, progress=progress)
 
     @route
     def purchase(self, name: str, id: Id, use: Use) -> Call[replies.Purchase]:
         """Buy at the prices of the quote with this id."""
-        return _post(_path(name, "purchases"), replies.Purchase, id=id, use=use)
+        return _post(path_of(name, "purchases"), replies.Purchase, id=id, use=use)
 
     @route
     def ready(self) -> Call[replies.Readiness]:
         """Raises unless the service and its Redis answer."""
-        return Call("GET", "/readyz", _as(replies.Readiness))
+        return Call("GET", "/readyz", read_as(replies.Readiness))
 
 
 class _FailedSlot(msgspec.Struct):
@@ -345,7 +347,7 @@ def batch_call(
 ) -> Call[Slots]:
     ids, body = tuple(id for id, _ in sent), b'{"requests":[%b]}' % b",".join(body for _, body in sent)
     query = {"explain": explain or None, "dry_run": dry_run or None, "detail": detail or None}
-    path = _path(name, "decide", "batch")
+    path = path_of(name, "decide", "batch")
     read = partial(_slots_under, "decisions", ids, Decision)
     return Call("POST", path, read, body, query, ids=ids, in_outage=partial(outages.slots, sent))
 
@@ -390,65 +392,10 @@ def _slots(
     return slots
 
 
-def _path(*segments: Id) -> str:
-    # Dots are escaped too, or httpx would resolve the id ".." as a step up.
-    return "/".join(
-        [
-            "/v1/allocators",
-            *(quote(str(part), safe="", errors="surrogatepass").replace(".", "%2E") for part in segments),
-        ]
-    )
-
-
-def _as(kind: type[Reply]) -> Callable[[bytes], Reply]:
-    return partial(msgspec.json.decode, type=kind)
-
-
 def _post(path: str, kind: type[Reply], **fields: Any) -> Call[Reply]:
     return Call(
-        "POST", path, _as(kind), encode({key: given for key, given in fields.items() if given is not None})
+        "POST",
+        path,
+        read_as(kind),
+        encode({key: given for key, given in fields.items() if given is not None}),
     )
-
-
-def _upload(
-    name: str,
-    route: str,
-    kind: type[Reply],
-    samples: Samples | None,
-    format: Format | None,
-    query: Fields,
-    **headers: str,
-) -> Call[Reply]:
-    def after_converting(status: bytes) -> Call[Reply]:
-        side: Literal["before", "after"] = "before" if route == "train" else "after"
-        requests = converted_for(_as(replies.Allocator)(status), samples, query, side)
-        call = _upload(name, route, kind, requests, None, {}, **headers)
-        return replace(call, read=lambda reply: _with_warnings(_as(kind)(reply), requests.warnings))
-
-    if needs_converting(samples, query):
-        converted_for = _converter()
-        return Call("GET", _path(name), after_converting)
-    body = None if samples is None else Upload(samples, format)
-    headers |= {"content-type": body.media_type} if body else {}
-    return Call("POST", _path(name, route), _as(kind), body, query, headers, repeatable=False, slow=True)
-
-
-def _converter() -> Any:
-    """Only this needs the service's readers, which the client alone does not have."""
-    if not find_spec("allotment"):
-        raise ModuleNotFoundError(
-            "a frame, a workbook, a Parquet or zip file, or a raw export is read by the distribution "
-            "`allotment`; install it too, or send what `allotment convert` prints",
-            name="allotment",
-        )
-    return import_module("allotment.converting").converted_for
-
-
-def _with_warnings(reply: Reply, more: list[str]) -> Reply:
-    if isinstance(reply, dict):
-        reply["warnings"][:0] = more
-    elif isinstance(reply, replies.TrainingReport):
-        reply.warnings[:0] = more
-    elif more:  # a job that has just begun has no place for them
-        warnings.warn("; ".join(more), stacklevel=1)
-    return reply
