@@ -2,6 +2,7 @@ import random
 from datetime import timedelta
 
 import pytest
+from scipy.optimize import linprog
 
 from allotment import backtest
 from tests.support.allocators import option, request
@@ -139,6 +140,30 @@ def test_a_rental_shows_its_mean_occupancy_and_is_not_called_unused():
     greedy = backtest(spec, log, log, only=["greedy"])["results"]["greedy"]
     assert [one["occupancy"] for one in greedy["resources"].values()] == [3 / 4 / 2, None]
     assert greedy["unused_share"] == (5 / 8 + 1 / 2) / 2
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_rentals_optimum_keeps_its_limits_at_every_instant(seed):
+    draw, most = random.Random(seed), {"gpu": 4, "cpu": 6}
+    jobs = [
+        (
+            time,
+            draw.choice([1e-9, 1, 2, 7, 30]),
+            draw.uniform(1, 9),
+            {name: draw.randint(1, 3) for name in most},
+        )
+        for time in sorted(draw.choices(range(40), k=60))
+    ]
+    log = [ask(value, {"use": {}, "seconds": took}, time, **use) for time, took, value, use in jobs]
+    held = [
+        [use[name] * (START + time <= START + now < START + time + took) for time, took, _, use in jobs]
+        for name in most
+        for now in range(40)
+    ]
+    limits = [most[name] for name in most for _ in range(40)]
+    best = -linprog([-value for _, _, value, _ in jobs], held, limits, bounds=(0, 1)).fun
+    spec = {"resources": {name: {"max": most[name], "resets": "never"} for name in most}}
+    assert backtest(spec, log, log, only=["greedy"])["optimum"] == pytest.approx(best)
 
 
 def test_a_log_that_stops_selling_its_last_dates_is_said_to_understate_the_gain():
