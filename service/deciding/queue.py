@@ -1,7 +1,7 @@
 """Each allocator's queue of calls. Whatever has queued goes to Redis as one script when the last returns.
 
-A *lane* is one such chain of scripts. Large calls open a few more, so that the worker can prepare one group
-while Redis runs another.
+A *lane* is one such chain of scripts. Large calls open a few more, and a crowd of small ones a second, so that
+the worker can prepare one group while Redis runs another.
 """
 
 import asyncio
@@ -21,7 +21,8 @@ from service.deciding.calls import NO_FLAGS, Answer, Call, Flags, Item, next_cal
 from storage.errors import StorageError
 
 LANES = 3
-_WORTH_A_LANE = 100
+_ITEMS_WORTH_A_LANE = 100
+_CALLS_WORTH_A_LANE = 28  # for fewer, a script's fixed cost would be most of its work
 
 
 class Nonces:
@@ -75,7 +76,8 @@ class Queues(ABC, Generic[Item, Answer]):
             Call(items, size_bytes, place, flags, has_left, nonces, time.monotonic(), KEY_NAME.get(), answer)
         )
         self._queued.add(name, len(items))
-        if not queue.lanes or (len(items) >= _WORTH_A_LANE and queue.lanes < self._most_lanes(name)):
+        lanes = 1 if len(queue.calls) < _CALLS_WORTH_A_LANE else 2
+        if queue.lanes < (lanes if len(items) < _ITEMS_WORTH_A_LANE else self._most_lanes(name)):
             queue.lanes += 1
             lane = asyncio.create_task(self._drain(name, queue))
             self._lanes.add(lane)

@@ -38,9 +38,12 @@ def test_a_fault_that_one_call_provokes_fails_no_other_in_its_group(allocator, r
     assert (max(group_sizes), allocator.used("seats")) == (4, 3)
 
 
-@pytest.mark.parametrize(("mode", "most"), [("independent", 6), ("paced", 3)])
-def test_batches_overlap_less_where_prices_follow_the_ledger(
-    allocator, redis_server, monkeypatch, mode, most
+@pytest.mark.parametrize(
+    ("mode", "calls", "size", "most"),
+    [("independent", 8, 300, 6), ("paced", 8, 300, 3), ("independent", 20, 1, 1), ("paced", 1_500, 1, 2)],
+)
+def test_commits_overlap_for_a_crowd_and_more_for_batches_unless_prices_follow_the_ledger(
+    allocator, redis_server, monkeypatch, mode, calls, size, most
 ):
     allocator.create({"seats": 2_000}, mode=mode).unpriced()
     commit, steps = decide.commit, []
@@ -56,7 +59,7 @@ def test_batches_overlap_less_where_prices_follow_the_ledger(
     async def decide_at_once():
         redis = Connection(redis_server.url)
         decider = Decider(Catalogue(redis, 2**20), 10_000, Keeping(0, lambda name: None))
-        batches = [as_requests([seat(f"{batch}-{k}") for k in range(300)]) for batch in range(8)]
+        batches = [as_requests([seat(f"{batch}-{k}") for k in range(size)]) for batch in range(calls)]
         try:
             await decider.decide(allocator.name, as_requests([seat("first")]), 1)
             await asyncio.gather(*(decider.decide(allocator.name, batch, 1) for batch in batches))
