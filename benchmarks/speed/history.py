@@ -42,7 +42,7 @@ def measure(rig: Rig, rounds: int, seconds: int) -> Iterator[Figure]:
             whole.http.delete(f"/v1/allocators/{name}")
     for what, name, other, target in (
         ("With usage over without", "usual", "bare", 0.95),
-        (f"The same with {MANY_RESOURCES:,} resources", "wide", "wide-bare", 0.95),
+        (f"Usage with {MANY_RESOURCES:,} resources, over none", "wide", "wide-bare", 0.95),
         ("With a journal over without", "journal", "usual", 0.75),
     ):
         for kind in KINDS:
