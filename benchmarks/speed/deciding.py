@@ -17,12 +17,14 @@ ALLOCATORS = {
     "independent-learn": ("independent", 50, 10_000),
     "paced-learn": ("paced", 50, 10_000),
 }
+_ONE_WAY = (
+    [("baseline", "single"), *((name, "single") for name in ALLOCATORS)],
+    [("independent", "stream"), *((name, "batch") for name in ALLOCATORS)],
+)
+# A shared machine's speed drifts within seconds, so the turns are short, or go there and back.
 CASES = [
-    # Short turns, since the two are close and a shared machine's speed drifts within seconds.
     *(("baseline", "alone"), ("independent", "alone")) * 3,
-    ("baseline", "single"),
-    *((name, kind) for kind in ("single", "batch") for name in ALLOCATORS),
-    ("independent", "stream"),
+    *(case for cases in _ONE_WAY for case in (*cases, *reversed(cases))),
 ]
 
 
