@@ -1,7 +1,7 @@
 """Each allocator's queue of calls. Whatever has queued goes to Redis as one script when the last returns.
 
-A *lane* is one such chain of scripts. Large calls open a few more, and a crowd of small ones a second, so that
-the worker can prepare one group while Redis runs another.
+A *lane* is one such chain of scripts. Large calls open a few more, and a crowd of small ones a second, so
+that the worker can prepare one group while Redis runs another.
 """
 
 import asyncio
