@@ -60,7 +60,7 @@ def proxy(folder, config, **variables):
         process = subprocess.Popen(
             [BIN / "litellm", *flags],
             cwd=folder,
-            env=clean_environment(**OFFLINE, **variables),
+            env=clean_environment(PYTHONFAULTHANDLER="1", **OFFLINE, **variables),  # a crash is logged
             stdout=log,
             stderr=log,
             start_new_session=True,
